@@ -1,0 +1,1 @@
+"""The `equivar` command and the local process supervisor."""

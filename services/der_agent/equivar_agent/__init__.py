@@ -1,0 +1,1 @@
+"""The DER agent: measure, evaluate the ONNX curve, update, send."""

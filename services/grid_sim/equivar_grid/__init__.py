@@ -1,0 +1,1 @@
+"""The grid simulator service: clock, plant, perturbations, runs, REST and dashboard."""

@@ -1,0 +1,1 @@
+"""Bundles: a manifest and one ONNX curve per DER."""

@@ -1,0 +1,56 @@
+"""A bundle's `manifest.json`. Light enough for an agent to import."""
+
+import hashlib
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from equivar.control.certificate import Certificate
+from equivar.control.der import Der
+
+MANIFEST_FILE = "manifest.json"
+FORMAT = 1
+
+
+def sha256(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def curve_file(der_id: str) -> str:
+    return f"{der_id}.onnx"
+
+
+class Manifest(BaseModel):
+    """Holds no time of day, so that the same study and seed give the same bytes."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="allow")
+
+    format: Literal[1] = 1
+    method: str
+    seed: int
+    study: str
+    study_path: str | None = None
+    """Where the study was, so that `equivar export` can find it."""
+    feeder: str
+    feeder_fingerprint: str
+    ders: tuple[Der, ...] = Field(min_length=1)
+    files: dict[str, str]
+    """SHA-256 of each curve file."""
+    certificate: Certificate
+    training: dict[str, Any] = {}
+    """Figures from training, for people."""
+
+    @model_validator(mode="after")
+    def _one_file_per_der(self) -> Self:
+        names = [curve_file(der.id) for der in self.ders]
+        if sorted(names) != sorted(self.files) or any(set(name) & set("/\\\0") for name in names):
+            raise ValueError('"files" must list exactly one "<der id>.onnx" for each DER')
+        return self
+
+    @property
+    def id(self) -> str:
+        """Names the bundle by what it makes a fleet do."""
+        content = self.model_dump_json(
+            include={"feeder_fingerprint", "ders", "files", "certificate"}
+        )
+        return sha256(content.encode())[:12]

@@ -1,0 +1,172 @@
+"""Making, saving and loading bundles."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from equivar.bundle.manifest import FORMAT, MANIFEST_FILE, Manifest, curve_file, sha256
+from equivar.bundle.onnx_curve import from_onnx, to_onnx
+from equivar.control.certificate import Certificate
+from equivar.control.curves import TanhCurve
+from equivar.control.fleet import Fleet
+from equivar.errors import InputError, listing
+from equivar.files import decode
+from equivar.schema import validate
+from equivar.study.model import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    manifest: Manifest
+    curves: tuple[TanhCurve, ...]
+    """In the order of `manifest.ders`."""
+    files: Mapping[str, bytes]
+    """The content of each curve file."""
+
+    @property
+    def certificate(self) -> Certificate:
+        return self.manifest.certificate
+
+    def fleet(self, study: Study, epsilon: float | None = None, *, force: bool = False) -> Fleet:
+        """The curves on the study's DERs.
+
+        Refuses a bundle for another feeder or other DERs, and, unless forced, an uncertified ε.
+        """
+        manifest, origin = self.manifest, f"bundle {self.manifest.id}"
+        if manifest.feeder_fingerprint != study.feeder.fingerprint:
+            raise InputError(
+                f'{origin}: it was trained for another feeder ("{manifest.feeder}" as it then '
+                f'was) than that of study "{study.name}". Train it again.'
+            )
+        trained = {d.id: (d.bus, d.q_min_kvar, d.q_max_kvar, d.s_kva) for d in manifest.ders}
+        wanted = {d.id: (d.bus, d.q_min_kvar, d.q_max_kvar, d.s_kva) for d in study.ders}
+        if odd := [name for name in wanted | trained if wanted.get(name) != trained.get(name)]:
+            raise InputError(
+                f'{origin}: DER {listing(odd)} is not in both it and study "{study.name}" with '
+                "the same bus and ratings. Train it again."
+            )
+        epsilon = self.certificate.epsilon if epsilon is None else epsilon
+        if not 0 < epsilon <= 1:
+            raise InputError(f"ε must be above 0 and at most 1, not {epsilon:g}.")
+        if not force:
+            self.certificate.require(epsilon, origin)
+        curves = dict(zip(trained, self.curves, strict=True))
+        return Fleet(study.ders, tuple(curves[name] for name in wanted), epsilon)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the bundle whole or not at all. Replaces an older bundle, and nothing else."""
+        target = check_destination(folder)
+        manifest = self.manifest.model_dump_json(indent=2).encode() + b"\n"
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            staging = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
+            try:
+                (fresh := staging / "new").mkdir()
+                for name, content in {**self.files, MANIFEST_FILE: manifest}.items():
+                    with (fresh / name).open("wb") as file:
+                        file.write(content)
+                        file.flush()
+                        os.fsync(file.fileno())
+                if target.exists():
+                    target.rename(staging / "old")
+                fresh.rename(target)
+            finally:
+                if (staging / "old").exists() and not target.exists():
+                    (staging / "old").rename(target)
+                shutil.rmtree(staging)
+        except OSError as error:
+            raise InputError(f"{folder}: the bundle cannot be written: {error.strerror}.") from None
+
+
+def check_destination(folder: str | PathLike[str]) -> Path:
+    """The place to save a bundle, if it is new, empty, or holds a bundle alone."""
+    target = Path(folder).resolve()
+    if target.is_dir():
+        try:
+            own = {MANIFEST_FILE, *_manifest((target / MANIFEST_FILE).read_bytes(), "").files}
+        except (OSError, InputError):
+            own = set()
+        if foreign := sorted(path.name for path in target.iterdir() if path.name not in own):
+            raise InputError(
+                f"{folder}: it holds files that are not a bundle's ({listing(foreign)}). "
+                "Choose a new or empty folder."
+            )
+    elif target.exists():
+        raise InputError(f"{folder}: this is a file, and a bundle is a folder.")
+    return target
+
+
+def make_bundle(
+    study: Study,
+    curves: Sequence[TanhCurve],
+    certificate: Certificate,
+    method: str,
+    training: Mapping[str, Any] | None = None,
+) -> Bundle:
+    """A bundle of one curve for each of the study's DERs."""
+    files = {curve_file(d.id): to_onnx(curve) for d, curve in zip(study.ders, curves, strict=True)}
+    manifest = Manifest(
+        method=method,
+        seed=study.spec.seed,
+        study=study.name,
+        study_path=None if study.path is None else str(study.path),
+        feeder=study.feeder.name,
+        feeder_fingerprint=study.feeder.fingerprint,
+        ders=study.ders,
+        files={name: sha256(content) for name, content in files.items()},
+        certificate=certificate,
+        training=dict(training or {}),
+    )
+    return Bundle(manifest, tuple(curves), files)
+
+
+def load_bundle(folder: str | PathLike[str]) -> Bundle:
+    """Read a bundle's folder and verify every file against its hash."""
+    return read_bundle(lambda name: (Path(folder) / name).read_bytes(), str(folder))
+
+
+def read_bundle(read: Callable[[str], bytes], origin: str) -> Bundle:
+    """As `load_bundle`, from wherever `read` fetches a file by its name."""
+
+    def content(name: str) -> bytes:
+        try:
+            return read(name)
+        except OSError as error:
+            raise InputError(
+                f"{origin}: {name} cannot be read ({error.strerror}). "
+                "A bundle is a folder written by `equivar train`."
+            ) from None
+
+    manifest = _manifest(content(MANIFEST_FILE), f"{origin}/{MANIFEST_FILE}")
+    files, curves = {}, []
+    for der in manifest.ders:
+        name = curve_file(der.id)
+        files[name] = content(name)
+        if sha256(files[name]) != manifest.files[name]:
+            raise InputError(f"{origin}/{name}: it does not match its hash in {MANIFEST_FILE}.")
+        curve = from_onnx(files[name], f"{origin}/{name}")
+        swing = np.abs(curve.weights_kvar).sum() - 1e-9 * (der.q_max_kvar - der.q_min_kvar)
+        if not der.q_min_kvar + swing <= curve.offset_kvar <= der.q_max_kvar - swing:
+            raise InputError(f"{origin}/{name}: the curve leaves the DER's q limits.")
+        curves.append(curve)
+    return Bundle(manifest, tuple(curves), files)
+
+
+def _manifest(content: bytes, origin: str) -> Manifest:
+    try:
+        data = json.loads(decode(content, origin))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{origin}, line {error.lineno}: {error.msg}.") from None
+    if isinstance(data, dict) and data.get("format") != FORMAT:
+        raise InputError(
+            f"{origin}: its format is {data.get('format')!r}, and this release reads {FORMAT}."
+        )
+    return validate(Manifest, data, origin)

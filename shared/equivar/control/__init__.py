@@ -1,0 +1,1 @@
+"""Curves, the control rule and the stability certificate. Needs NumPy alone."""

@@ -1,0 +1,140 @@
+"""When the fleet converges, and how fast. The derivation is in docs/method.md."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from equivar.arrays import ComplexArray, Matrix, Vector
+from equivar.errors import CertificateError
+
+_SUPPORT_LINES = 32
+_GAIN_MARGIN = 1.2
+"""The default ε is the fastest one for a loop gain this much above the worst one checked."""
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """What stability depends on in A = √M·X·√M: its norm, and corners enclosing its numerical range.
+
+    For symmetric X the corners are just A's extreme eigenvalues.
+    """
+
+    corners: ComplexArray
+    norm: float
+
+    @classmethod
+    def of(cls, reactance: Matrix, slopes: Vector) -> "Loop":
+        """`reactance` [D, D] is dv/dq in p.u. per kvar; `slopes` [D] are in kvar per p.u."""
+        root = np.sqrt(slopes)
+        gain = root[:, None] * reactance * root
+        even, odd = (gain + gain.T) / 2, (gain - gain.T) / 2
+        low, high = np.linalg.eigvalsh(even)[[0, -1]]
+        skew = float(np.linalg.norm(odd, 2))
+        if skew <= 1e-2 * max(high, 1.0):  # a bounding box loses next to nothing, and is cheap
+            corners = np.array([0, low + 1j * skew, high + 1j * skew])
+        else:
+            angles = np.linspace(0, np.pi, _SUPPORT_LINES + 1)
+            turned = (np.cos(a) * even - 1j * np.sin(a) * odd for a in angles)
+            support = np.array([np.linalg.eigvalsh(matrix)[-1] for matrix in turned])
+            along = (support[1:] - support[:-1] * np.cos(angles[1])) / np.sin(angles[1])
+            corners = np.append((support[:-1] + 1j * along) * np.exp(1j * angles[:-1]), 0)
+        return cls(corners, float(np.linalg.norm(gain, 2)))
+
+    def scaled(self, factor: float) -> "Loop":
+        return Loop(self.corners * factor, self.norm * factor)
+
+    def largest_stable_step(self, delay_rounds: int = 0) -> float:
+        """Bound on ε below which the fleet converges from any start; 0 if none can be shown.
+
+        For symmetric X this is 2/(1 + λ·(1 + 2·delay)). Each DER's measurement may be late by any
+        number of rounds up to `delay_rounds`, and that number may change from round to round.
+        """
+        room = 2.0 - np.abs(self.corners) + self.corners.real
+        if room.min() <= 0:
+            return 0.0
+        return float((room / (1.0 + self.corners.real + 2 * delay_rounds * self.norm)).min())
+
+    def rate(self, epsilon: float, delay_rounds: int = 0) -> float:
+        """Factor by which the distance to equilibrium shrinks per round; 1 or more proves nothing.
+
+        For symmetric X and no delay this is max(1 − ε, |1 − ε − ελ|).
+        """
+        keep, size, real = 1.0 - epsilon, np.abs(self.corners), self.corners.real
+        root = np.sqrt(np.maximum((epsilon * size) ** 2 + 4 * keep * (keep - epsilon * real), 0))
+        prompt = float((epsilon * size + root).max() / 2)
+        if delay_rounds == 0 or prompt >= 1:
+            return prompt
+        low, high = max(prompt, 1e-3), 1.0
+        for _ in range(50):  # the circle criterion on |z| = ρ, less the gain of the delay error
+            rho = (low + high) / 2
+            centre, radius = np.array([keep, rho]) * epsilon / (rho**2 - keep**2)
+            lag = sum(rho**-k for k in range(1, delay_rounds + 1))
+            error = epsilon * self.norm * (abs(1 - centre) + radius) * lag
+            holds = 1 + (centre * real - radius * size).min() > error
+            low, high = (low, rho) if holds else (rho, high)
+        return high
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """`epsilon_max` and `rate` are proved for the linear model.
+
+    `epsilon_max_checked` is the same bound on AC sensitivities at the worst scenarios.
+    """
+
+    epsilon: float
+    epsilon_max: float
+    epsilon_max_paper: float
+    rate: float
+    epsilon_max_checked: float
+    loop_gain: float
+    delay_rounds: int = 0
+
+    def admits(self, epsilon: float) -> bool:
+        return 0 < epsilon <= 1 and epsilon < self.epsilon_max
+
+    def require(self, epsilon: float, origin: str) -> None:
+        """Raise unless `epsilon` is inside the certificate. `origin` says whose it is."""
+        if not self.admits(epsilon):
+            raise CertificateError(
+                f"{origin}: ε = {epsilon:g} is outside the certificate, which needs "
+                f"0 < ε < {self.epsilon_max:.6g} and ε ≤ 1. Use a smaller ε, train for this one, "
+                "or pass --force."
+            )
+
+
+def certify(
+    reactance: Matrix,
+    slopes: Vector,
+    checked: Iterable[Matrix] = (),
+    epsilon: float | None = None,
+    delay_rounds: int = 0,
+) -> Certificate:
+    """The certificate of curves with the largest `slopes` on a feeder with DER block `reactance`.
+
+    `checked` are AC sensitivities. Without `epsilon`, a fast one that is safe on all of them is
+    chosen. A given `epsilon` is recorded as it is: ask `admits` whether it is stable.
+    """
+    proved = Loop.of(reactance, slopes)
+    loops = [proved, *(Loop.of(matrix, slopes) for matrix in checked)]
+    bound = min(loop.largest_stable_step(delay_rounds) for loop in loops)
+    if epsilon is None:
+        if bound == 0:
+            raise CertificateError(
+                "no ε can be certified: the curves are too steep for the coupling between phases."
+            )
+        steps = np.minimum(1.0, bound * np.linspace(0.3, 0.995, 140 if not delay_rounds else 15))
+        worst = max(loops, key=lambda loop: loop.norm).scaled(_GAIN_MARGIN)
+        if worst.largest_stable_step(delay_rounds) <= steps[0]:
+            worst = min(loops, key=lambda loop: loop.largest_stable_step(delay_rounds))
+        epsilon = float(min(steps, key=lambda step: worst.rate(step, delay_rounds)))
+    return Certificate(
+        epsilon=epsilon,
+        epsilon_max=proved.largest_stable_step(delay_rounds),
+        epsilon_max_paper=2.0 / (1.0 + float(np.linalg.norm(reactance, 2) * slopes.max())),
+        rate=proved.rate(epsilon, delay_rounds),
+        epsilon_max_checked=bound,
+        loop_gain=proved.norm,
+        delay_rounds=delay_rounds,
+    )

@@ -1,0 +1,31 @@
+"""An inverter, and the voltage band that the fleet should hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equivar.arrays import Array
+
+VIOLATION_TOLERANCE_PU = 1e-4
+
+
+@dataclass(frozen=True)
+class Der:
+    """An inverter. On a three-phase feeder `bus` may name phases, as in `675.2` or `740.1.3`."""
+
+    id: str
+    bus: str
+    q_min_kvar: float
+    q_max_kvar: float
+    p_peak_kw: float | None = None
+    s_kva: float | None = None
+
+
+@dataclass(frozen=True)
+class Band:
+    v_min_pu: float
+    v_max_pu: float
+
+    def excess_pu(self, lowest_pu: Array, highest_pu: Array) -> Array:
+        """How far the worse of two extremes is outside the band; negative inside it."""
+        return np.maximum(self.v_min_pu - lowest_pu, highest_pu - self.v_max_pu)

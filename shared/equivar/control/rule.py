@@ -1,0 +1,29 @@
+"""The control rule, as run by every agent and by the in-process simulator."""
+
+import numpy as np
+
+from equivar.arrays import Array
+
+ROUNDS_PER_MINUTE = 120
+
+
+def capability(
+    q_min_kvar: Array, q_max_kvar: Array, s_kva: Array, p_kw: Array
+) -> tuple[Array, Array]:
+    """Lowest and highest q at active power p: the q limits cut to q² ≤ s² − p².
+
+    `s_kva` is infinite for an inverter with no apparent-power limit. At p ≥ s both are zero.
+    """
+    headroom = np.sqrt(np.maximum(s_kva**2 - p_kw**2, 0.0))
+    return np.clip(q_min_kvar, -headroom, headroom), np.clip(q_max_kvar, -headroom, headroom)
+
+
+def next_setpoint(
+    q_kvar: Array, curve_kvar: Array, epsilon: float, low_kvar: Array, high_kvar: Array
+) -> Array:
+    """One round of q ← q + ε·(φ(v) − q), given `curve_kvar` = φ(v). ε = 1 is non-incremental.
+
+    Cutting φ to the capability keeps it non-increasing and no steeper, so the certificate holds.
+    """
+    target = np.minimum(np.maximum(curve_kvar, low_kvar), high_kvar)
+    return np.minimum(np.maximum(q_kvar + epsilon * (target - q_kvar), low_kvar), high_kvar)

@@ -1,0 +1,1 @@
+"""Feeders: the network model and its file readers."""

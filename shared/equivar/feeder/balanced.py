@@ -1,0 +1,115 @@
+"""A balanced feeder, in per unit on 1 MVA: lines, transformers, shunts, meshes, several sources."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from equivar.arrays import ComplexArray
+from equivar.control.der import Der
+from equivar.errors import InputError, listing, suggestion
+from equivar.feeder.base import Generator, Link
+from equivar.feeder.branch import Branch, connected_groups
+from equivar.plant.balanced import BalancedPlant
+from equivar.plant.base import Model
+from equivar.plant.network import Network, factorise
+
+
+@dataclass(frozen=True, eq=False)
+class BalancedFeeder:
+    """Readers build one and call `energised`, which deals with islands."""
+
+    name: str
+    buses: tuple[str, ...]
+    branches: tuple[Branch, ...]
+    sources_pu: Mapping[str, complex]
+    """The voltage held at each source bus."""
+    loads_kva: Mapping[str, complex] = field(default_factory=dict)
+    shunts_pu: Mapping[str, complex] = field(default_factory=dict)
+    """Admittance to ground at a bus. What it consumes is load, not loss."""
+    generators: tuple[Generator, ...] = ()
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def source_buses(self) -> tuple[str, ...]:
+        return tuple(self.sources_pu)
+
+    @cached_property
+    def load_kva(self) -> ComplexArray:
+        return np.array([self.loads_kva.get(bus, 0) for bus in self.buses], dtype=complex)
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        return tuple(Link(b.name, b.from_bus, b.to_bus, b.closed) for b in self.branches)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        def rounded(*values: complex) -> str:
+            return " ".join(f"{v.real + 0.0:.7g},{v.imag + 0.0:.7g}" for v in values)
+
+        lines = [
+            f"{b.from_bus!r} {b.to_bus!r} {rounded(b.z_pu, b.y_from_pu, b.y_to_pu, b.ratio)}"
+            for b in self.branches
+            if b.closed
+        ]
+        lines += [f"shunt {bus!r} {rounded(y)}" for bus, y in self.shunts_pu.items()]
+        lines += [f"source {bus!r}" for bus in self.sources_pu]
+        return hashlib.sha256("\n".join(sorted(lines)).encode()).hexdigest()
+
+    @cached_property
+    def network(self) -> Network:
+        try:
+            return factorise(self.buses, self.branches, self.sources_pu, self.shunts_pu)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+
+    def energised(self) -> "BalancedFeeder":
+        """This feeder without the buses that no source reaches, with a note naming them."""
+        if not self.sources_pu:
+            raise InputError(f"{self.name}: the feeder has no source bus.")
+        dead = self._unsupplied()
+        if not dead:
+            return self
+        live = set(self.buses) - set(dead)
+        lost_kw = sum(self.loads_kva.get(bus, 0j).real for bus in dead)
+        note = f"Left out, as no source reaches them: bus {listing(dead)} ({lost_kw:g} kW of load)."
+        return replace(
+            self,
+            buses=tuple(bus for bus in self.buses if bus in live),
+            branches=tuple(b for b in self.branches if b.from_bus in live and b.to_bus in live),
+            loads_kva={bus: s for bus, s in self.loads_kva.items() if bus in live},
+            shunts_pu={bus: y for bus, y in self.shunts_pu.items() if bus in live},
+            generators=tuple(g for g in self.generators if g.bus in live),
+            coordinates={bus: xy for bus, xy in self.coordinates.items() if bus in live},
+            notes=(*self.notes, note),
+        )
+
+    def der_bus(self, bus: str) -> str:
+        if bus not in self.network.bus_index:
+            raise InputError(f'the feeder has no bus "{bus}".{suggestion(bus, self.buses)}')
+        if self.network.is_held(bus):
+            raise InputError(f'a source holds bus "{bus}", so a DER there cannot move any voltage.')
+        return bus
+
+    def switched(self, closed: Mapping[str, bool]) -> "BalancedFeeder":
+        names = {branch.name for branch in self.branches}
+        for name in closed:
+            if name not in names:
+                raise InputError(f'the feeder has no line "{name}".{suggestion(name, names)}')
+        branches = (replace(b, closed=closed.get(b.name, b.closed)) for b in self.branches)
+        feeder = replace(self, branches=tuple(branches))
+        if dead := feeder._unsupplied():
+            raise InputError(f"that switching would cut off bus {listing(dead)}.")
+        return feeder
+
+    def plant(self, ders: Sequence[Der] = (), model: Model = "ac") -> BalancedPlant:
+        return BalancedPlant(self.network, [der.bus for der in ders], model)
+
+    def _unsupplied(self) -> list[str]:
+        index = {bus: n for n, bus in enumerate(self.buses)}
+        group = connected_groups(index, [branch for branch in self.branches if branch.closed])
+        fed = {group[index[bus]] for bus in self.sources_pu}
+        return [bus for bus in self.buses if group[index[bus]] not in fed]

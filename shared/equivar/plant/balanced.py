@@ -1,0 +1,83 @@
+"""The linear and AC power flows of a balanced feeder, as a plant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from equivar.arrays import ComplexArray, Flags, Matrix, Vector
+from equivar.feeder.branch import BASE_KVA
+from equivar.plant import kernels
+from equivar.plant.base import Linearisation, LinearModel, Model, Scenarios, Solutions
+from equivar.plant.network import Network
+
+_SMALLEST_BATCH = 8
+
+
+class BalancedPlant:
+    """Every solve starts from the no-load voltages, so none depends on an earlier one."""
+
+    def __init__(
+        self, network: Network, der_buses: Sequence[str], model: Model, tolerance_pu: float = 1e-11
+    ) -> None:
+        self.circuit = network.circuit
+        self.linear = model == "linear"
+        self.tolerance_pu = tolerance_pu
+        self.nodes = tuple(network.bus_index)
+        self.node_buses = np.arange(len(self.nodes))
+        self.der_buses = np.array([network.bus_index[bus] for bus in der_buses], dtype=np.int64)
+        self.der_nodes = self.circuit.bus_node[self.der_buses]
+
+    def solve(self, scenarios: Scenarios, q_kvar: Matrix) -> Solutions:
+        inputs = self.inputs(scenarios, q_kvar)
+        if self.linear or len(scenarios) < _SMALLEST_BATCH:
+            return self._solve_each(inputs)[0]
+        v_pu, loss_kw, converged = self._outputs(len(scenarios))
+        kernels.solve_batch(
+            self.circuit, self.der_nodes, *inputs, self.tolerance_pu, v_pu, loss_kw, converged
+        )
+        return Solutions(v_pu, v_pu[:, self.der_buses], loss_kw, converged)
+
+    def linearise(self, scenarios: Scenarios, q_kvar: Matrix) -> Linearisation:
+        inputs = self.inputs(scenarios, q_kvar)
+        at, phasors = self._solve_each(inputs)
+        dv_dq = np.empty((*at.v_pu.shape, len(self.der_buses)))
+        dloss_dq = np.empty(at.der_v_pu.shape)
+        state = (at.converged, self.linear, phasors)
+        kernels.differentiate(self.circuit, self.der_nodes, *inputs, *state, dv_dq, dloss_dq)
+        return Linearisation(at, dv_dq, dv_dq[:, self.der_buses], dloss_dq)
+
+    def linear_model(self) -> LinearModel:
+        no_load = self.circuit.no_load
+        re, im = kernels.tangents(self.circuit, self.der_nodes, 0 * no_load, no_load, True)
+        at = no_load[self.der_nodes, None]
+        relative = (re + 1j * im)[self.der_nodes] / at / BASE_KVA
+        return LinearModel(relative.real * np.abs(at), -(relative.imag + relative.imag.T) / 2)
+
+    def inputs(
+        self, scenarios: Scenarios, q_kvar: Matrix
+    ) -> tuple[ComplexArray, Matrix, Matrix, Vector]:
+        """Arguments for the kernels, which check neither shape nor layout themselves."""
+        count, scale = len(scenarios), scenarios.source_scale
+        load_kva = np.ascontiguousarray(scenarios.net_load_kva, dtype=complex)
+        der_kw = np.ascontiguousarray(scenarios.der_kw, dtype=float)
+        q_kvar = np.ascontiguousarray(q_kvar, dtype=float)
+        scale = np.ones(count) if scale is None else np.ascontiguousarray(scale, dtype=float)
+        found = load_kva.shape, der_kw.shape, q_kvar.shape, scale.shape
+        ders = (count, len(self.der_buses))
+        if found != (wanted := ((count, len(self.nodes)), ders, ders, (count,))):
+            raise ValueError(f"load, DER power, q and source scale are {found}, not {wanted}")
+        return load_kva, der_kw, q_kvar, scale
+
+    def _solve_each(
+        self, inputs: tuple[ComplexArray, Matrix, Matrix, Vector]
+    ) -> tuple[Solutions, ComplexArray]:
+        count = len(inputs[0])
+        outputs = v_pu, loss_kw, converged = self._outputs(count)
+        phasors = np.empty((count, len(self.circuit.no_load)), dtype=complex)
+        kernels.solve_each(
+            self.circuit, self.der_nodes, *inputs, self.tolerance_pu, *outputs, self.linear, phasors
+        )
+        return Solutions(v_pu, v_pu[:, self.der_buses], loss_kw, converged), phasors
+
+    def _outputs(self, count: int) -> tuple[Matrix, Vector, Flags]:
+        return np.empty((count, len(self.nodes))), np.empty(count), np.empty(count, dtype=bool)

@@ -1,0 +1,110 @@
+"""The seam between a feeder and its control: voltages and loss, and their sensitivities to q.
+
+Shapes: S scenarios, B buses, N monitored nodes, D DERs. On a balanced feeder the nodes are the
+buses; on a three-phase one they are phases, or pairs of phases.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Literal, Protocol
+
+import numpy as np
+
+from equivar.arrays import Array, ComplexArray, Flags, Indices, Matrix, Vector
+
+Model = Literal["ac", "linear"]
+Rows = slice | Indices | Flags
+
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Everything that drives a plant except the DERs' q. Complex powers are kW + j·kvar."""
+
+    load_kva: ComplexArray
+    """[S, B] consumed by the feeder's own loads at each bus."""
+    der_kw: Matrix
+    """[S, D] produced by each DER."""
+    extra_kva: ComplexArray | None = None
+    """[S, B] further constant power consumed: perturbations, less uncontrolled generation."""
+    source_scale: Vector | None = None
+    """[S] factor on the voltage of every source."""
+
+    def __len__(self) -> int:
+        return len(self.load_kva)
+
+    def __getitem__(self, rows: Rows) -> "Scenarios":
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Scenarios(**{name: part[rows] for name, part in parts.items() if part is not None})
+
+    @property
+    def net_load_kva(self) -> ComplexArray:
+        return self.load_kva if self.extra_kva is None else self.load_kva + self.extra_kva
+
+
+def concatenate(parts: list[Scenarios]) -> Scenarios:
+    """The scenarios of all `parts`, which must carry the same optional fields."""
+    names = [f.name for f in fields(Scenarios) if getattr(parts[0], f.name) is not None]
+    return Scenarios(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """Power flows. A scenario that diverged has `converged` false and NaN everywhere else."""
+
+    v_pu: Matrix
+    """[S, N]"""
+    der_v_pu: Matrix
+    """[S, D] what each DER measures."""
+    loss_kw: Vector
+    converged: Flags
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """Power flows with their derivatives, per kvar injected by each DER."""
+
+    at: Solutions
+    dv_dq: Array
+    """[S, N, D]"""
+    der_dv_dq: Array
+    """[S, D, D]"""
+    dloss_dq: Matrix
+    """[S, D]"""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """The DER blocks of the model that the certificate is proved for."""
+
+    reactance: Matrix
+    """[D, D] dv/dq in p.u. per kvar."""
+    resistance: Matrix
+    """[D, D] symmetric and positive semidefinite: loss in kW grows as qᵀ·resistance·q."""
+
+
+class Plant(Protocol):
+    """A feeder with DERs attached. Make a new one per run: live regulators keep their taps."""
+
+    @property
+    def nodes(self) -> tuple[str, ...]:
+        """Names of the monitored voltages."""
+
+    @property
+    def node_buses(self) -> Indices:
+        """[N] each node's position in the feeder's `buses`."""
+
+    def solve(self, scenarios: Scenarios, q_kvar: Matrix) -> Solutions:
+        """Power flows with the DERs injecting `q_kvar` [S, D]."""
+
+    def linearise(self, scenarios: Scenarios, q_kvar: Matrix) -> Linearisation:
+        """As `solve`, with derivatives. They hold S·N·D values, so pass `chunks` of a long day."""
+
+    def linear_model(self) -> LinearModel: ...
+
+
+def chunks(count: int, width: int) -> Iterator[slice]:
+    """Slices over `count` rows of `width` values, each small enough to hold several times over."""
+    size = max(1, _CHUNK_VALUES // max(width, 1))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))

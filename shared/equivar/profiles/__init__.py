@@ -1,0 +1,1 @@
+"""Load and solar time series, and their binding to a feeder."""

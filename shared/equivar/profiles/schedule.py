@@ -1,0 +1,93 @@
+"""Profiles bound to a feeder and its DERs: the scenarios of each step, made on demand."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from equivar.arrays import Indices
+from equivar.control.der import Der
+from equivar.errors import InputError, listing, suggestion
+from equivar.feeder.base import Feeder
+from equivar.plant.base import Scenarios
+from equivar.profiles.model import Profiles
+
+
+def nominal(feeder: Feeder, ders: Sequence[Der] = ()) -> Scenarios:
+    """One scenario: nominal loads, the feeder's other generators as given, and idle DERs."""
+    extra_kva = np.zeros((1, len(feeder.buses)), dtype=complex)
+    index, replaced = {bus: n for n, bus in enumerate(feeder.buses)}, {der.id for der in ders}
+    for unit in feeder.generators:
+        if unit.name not in replaced:
+            extra_kva[0, index[unit.bus]] -= complex(unit.p_kw, unit.q_kvar)
+    load_kva = feeder.load_kva[None].copy()
+    return Scenarios(load_kva, np.zeros((1, len(ders))), extra_kva if extra_kva.any() else None)
+
+
+class Schedule:
+    """`schedule[a:b]` gives the scenarios of those steps. Columns are checked on construction."""
+
+    def __init__(self, profiles: Profiles, feeder: Feeder, ders: Sequence[Der]) -> None:
+        self.profiles = profiles
+        self._nominal = nominal(feeder, ders)
+        buses = {bus: n for n, bus in enumerate(feeder.buses)}
+        ids = {der.id: n for n, der in enumerate(ders)}
+        units = {unit.name: unit for unit in feeder.generators if unit.name not in ids}
+        problems = []
+        for column in profiles.columns:
+            known, what = (buses, "bus") if column.kind == "load" else (ids | units, "DER")
+            if column.name not in known:
+                owner = "feeder" if column.kind == "load" else "study"
+                problems.append(
+                    f'{profiles.label}, column "{column}": the {owner} has no {what} '
+                    f'"{column.name}".{suggestion(column.name, known)}'
+                )
+        if problems:
+            raise InputError(*problems)
+
+        def pairs(kind: str, unit: str, targets: dict[str, int]) -> tuple[Indices, Indices]:
+            found = [
+                (n, targets[column.name])
+                for n, column in enumerate(profiles.columns)
+                if (column.kind, column.unit) == (kind, unit) and column.name in targets
+            ]
+            source, target = np.array(found, dtype=np.int64).reshape(-1, 2).T
+            return source, target
+
+        self._kw, self._kvar = pairs("load", "kw", buses), pairs("load", "kvar", buses)
+        self._der = pairs("pv", "kw", ids)
+        self._unit = pairs("pv", "kw", {name: buses[unit.bus] for name, unit in units.items()})
+        self._unit_kw = np.array([units[profiles.columns[n].name].p_kw for n in self._unit[0]])
+        load = feeder.load_kva[self._kw[1]]
+        self._per_kw = 1 + 1j * load.imag / np.where(load.real == 0, np.inf, load.real)
+
+        named = {(column.kind, column.name) for column in profiles.columns if column.unit == "kw"}
+        loaded = [bus for bus, s in zip(feeder.buses, feeder.load_kva, strict=True) if s]
+        absent = {
+            "the load at bus {} stays nominal": [b for b in loaded if ("load", b) not in named],
+            "DER {} makes no active power": [name for name in ids if ("pv", name) not in named],
+            "generator {} stays nominal": [name for name in units if ("pv", name) not in named],
+        }
+        self.notes = profiles.notes + tuple(
+            f"{profiles.label} has no column for it, so {effect.format(listing(names))}."
+            for effect, names in absent.items()
+            if names
+        )
+
+    def __len__(self) -> int:
+        return len(self.profiles)
+
+    def __getitem__(self, steps: slice) -> Scenarios:
+        values = self.profiles.table[steps]
+        count = len(values)
+        load_kva = self._nominal.load_kva.repeat(count, axis=0)
+        load_kva[:, self._kw[1]] = values[:, self._kw[0]] * self._per_kw
+        load_kva.imag[:, self._kvar[1]] = values[:, self._kvar[0]]
+        der_kw = self._nominal.der_kw.repeat(count, axis=0)
+        der_kw[:, self._der[1]] = values[:, self._der[0]]
+        extra_kva = self._nominal.extra_kva
+        if extra_kva is not None or len(self._unit_kw):
+            start = 0 * self._nominal.load_kva if extra_kva is None else extra_kva
+            extra_kva = start.repeat(count, axis=0)
+            change_kw = values[:, self._unit[0]] - self._unit_kw
+            np.subtract.at(extra_kva, (slice(None), self._unit[1]), change_kw)
+        return Scenarios(load_kva, der_kw, extra_kva)

@@ -1,0 +1,1 @@
+"""In-process runs of a fleet on a feeder, and their metrics."""

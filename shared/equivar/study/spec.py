@@ -1,0 +1,67 @@
+"""The study file, as written."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from equivar.emulation.spec import EmulationSpec, Event
+from equivar.feeder.spec import FeederSpec
+from equivar.profiles.spec import ProfilesSpec
+from equivar.schema import Section
+
+DER_ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
+"""An id names a file, a URL and a container, so it keeps to characters that are safe in all."""
+
+MAX_DERS = 5000
+
+Method = Literal["paper", "closed-loop"]
+Positive = Annotated[float, Field(gt=0, le=1e9)]
+
+
+class LimitsSpec(Section):
+    v_min_pu: float = Field(default=0.95, ge=0.5, le=1.5)
+    v_max_pu: float = Field(default=1.05, ge=0.5, le=1.5)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise ValueError("v_min_pu must be below v_max_pu")
+        return self
+
+
+class DerSpec(Section):
+    id: str = Field(pattern=DER_ID_PATTERN)
+    bus: str
+    q_max_kvar: float = Field(ge=0, le=1e9)
+    q_min_kvar: float | None = Field(default=None, ge=-1e9, le=0)
+    p_peak_kw: float | None = Field(default=None, ge=0, le=1e9)
+    s_kva: Positive | None = None
+
+    @model_validator(mode="after")
+    def _has_range(self) -> Self:
+        if not self.q_max_kvar and not self.q_min_kvar:
+            raise ValueError("q_min_kvar and q_max_kvar are both 0, so there is nothing to control")
+        return self
+
+
+class TrainingSpec(Section):
+    method: Method = "closed-loop"
+    epsilon: float | None = Field(default=None, gt=0, le=1)
+    """Train curves gentle enough for this ε; 1 is the non-incremental rule."""
+    max_slope_kvar_per_pu: Positive | None = None
+    delay_rounds: int = Field(default=0, ge=0, le=120)
+    """The measurement delay that the certificate must cover."""
+    max_scenarios: int = Field(default=3000, ge=20, le=1_000_000)
+
+
+class StudySpec(Section):
+    format: Literal[1] = 1
+    name: str | None = None
+    seed: int = Field(default=0, ge=0, lt=2**63)
+    feeder: FeederSpec
+    limits: LimitsSpec = LimitsSpec()
+    profiles: ProfilesSpec | None = None
+    training: TrainingSpec = TrainingSpec()
+    emulation: EmulationSpec = EmulationSpec()
+    der: list[DerSpec] = Field(min_length=1, max_length=MAX_DERS)
+    event: list[Event] = []
