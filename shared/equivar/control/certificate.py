@@ -15,7 +15,7 @@ _GAIN_MARGIN = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """What stability depends on in A = √M·X·√M: its norm, and corners enclosing its numerical range.
+    """What stability needs of A = √M·X·√M: its norm, and corners around its numerical range.
 
     For symmetric X the corners are just A's extreme eigenvalues.
     """

@@ -70,7 +70,7 @@ def factorise(
 
     start = node[[index[branch.from_bus] for branch in closed]]
     end = node[[index[branch.to_bus] for branch in closed]]
-    turns = 1 / np.array([branch.ratio for branch in closed], dtype=complex)
+    turns = np.array([1 / branch.ratio for branch in closed], dtype=complex)
     shorted = set(shorts)
     series = np.array([0 if b in shorted else _series_admittance(b) for b in closed], dtype=complex)
     legs = np.zeros(count, dtype=complex)

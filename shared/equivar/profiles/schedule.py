@@ -89,5 +89,5 @@ class Schedule:
             start = 0 * self._nominal.load_kva if extra_kva is None else extra_kva
             extra_kva = start.repeat(count, axis=0)
             change_kw = values[:, self._unit[0]] - self._unit_kw
-            np.subtract.at(extra_kva, (slice(None), self._unit[1]), change_kw)
+            np.subtract.at(extra_kva.T, self._unit[1], change_kw.T)
         return Scenarios(load_kva, der_kw, extra_kva)

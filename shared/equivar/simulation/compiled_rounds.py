@@ -152,6 +152,7 @@ def run_steps(
     grid = (plant.circuit, plant.der_nodes, plant.linear, plant.tolerance_pu)
     steps = (load_kva, der_kw, scale, *ratings.limits(der_kw), ratings.span_kvar)
     control = (_pack(fleet), float(fleet.epsilon), start[0], rounds, float(at_rest))
-    _run(*grid, *steps, *control, v_pu, loss_kw, converged, settle, tail)
+    arguments = (*grid, *steps, *control, v_pu, loss_kw, converged, settle, tail)
+    _run(*arguments)
     solutions = Solutions(v_pu, v_pu[:, plant.der_buses], loss_kw, converged)
     return StepEnds(solutions, tail[:, -1].copy(), settle, oscillating(tail, ratings.span_kvar))

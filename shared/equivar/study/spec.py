@@ -64,4 +64,4 @@ class StudySpec(Section):
     training: TrainingSpec = TrainingSpec()
     emulation: EmulationSpec = EmulationSpec()
     der: list[DerSpec] = Field(min_length=1, max_length=MAX_DERS)
-    event: list[Event] = []
+    event: tuple[Event, ...] = ()
