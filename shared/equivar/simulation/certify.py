@@ -1,15 +1,28 @@
 """The certificate of a set of curves on a study's feeder."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from equivar.arrays import Matrix
+from equivar.arrays import Matrix, Vector
 from equivar.control.certificate import Certificate, certify
 from equivar.control.curves import Curve
 from equivar.control.fleet import Ratings
 from equivar.plant.base import chunks
 from equivar.study.model import Study
+
+
+@lru_cache(maxsize=1)
+def idle_extremes(study: Study) -> tuple[Vector, Vector]:
+    """Lowest and highest AC voltage at each training step with no control; NaN if it diverges."""
+    plant, extremes = study.feeder.plant(study.ders, "ac"), []
+    for steps in chunks(len(study.train), len(plant.nodes)):
+        scenarios = study.train[steps]
+        v_pu = plant.solve(scenarios, 0 * scenarios.der_kw).v_pu
+        extremes.append([v_pu.min(axis=1), v_pu.max(axis=1)])
+    lowest, highest = np.concatenate(extremes, axis=1)
+    return lowest, highest
 
 
 def worst_reactances(study: Study) -> list[Matrix]:
@@ -18,14 +31,9 @@ def worst_reactances(study: Study) -> list[Matrix]:
     Those are its steps of lowest and of highest voltage, with the DERs idle and at full support.
     """
     plant, ratings = study.feeder.plant(study.ders, "ac"), Ratings.of(study.ders)
-    lowest, highest = [], []
-    for steps in chunks(len(study.train), len(plant.nodes)):
-        scenarios = study.train[steps]
-        v_pu = plant.solve(scenarios, 0 * scenarios.der_kw).v_pu
-        lowest.append(np.nan_to_num(v_pu.min(axis=1), nan=np.inf))
-        highest.append(np.nan_to_num(v_pu.max(axis=1), nan=-np.inf))
+    lowest, highest = (np.ma.masked_invalid(series) for series in idle_extremes(study))
     found = []
-    for step, side in (np.concatenate(lowest).argmin(), 1), (np.concatenate(highest).argmax(), 0):
+    for step, side in (lowest.argmin(), 1), (highest.argmax(), 0):
         scenario = study.train[int(step) : int(step) + 1]
         for q_kvar in 0 * scenario.der_kw, ratings.limits(scenario.der_kw)[side]:
             linearised = plant.linearise(scenario, q_kvar)

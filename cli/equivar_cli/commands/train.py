@@ -1,0 +1,71 @@
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Literal
+
+import click
+
+from equivar_cli.options import PATH, json_option, study_argument
+from equivar_cli.output import print_json, progress_bars, warn
+
+
+@click.command("train")
+@study_argument
+@click.option("--out", type=PATH, required=True, help="Folder for the bundle.")
+@click.option("--method", type=click.Choice(["paper", "closed-loop"]), help="Default: closed-loop.")
+@click.option("--epsilon", type=float, help="Train for this ε; 1 is the non-incremental rule.")
+@click.option("--max-slope", type=float, help="Cap on every curve's slope, in kvar per p.u.")
+@click.option("--delay-rounds", type=int, help="Measurement delay that the certificate covers.")
+@click.option("--seed", type=int, help="Seed of the fit. The profiles keep the study's own.")
+@json_option
+def command(
+    study_path: Path | None,
+    out: Path,
+    method: Literal["paper", "closed-loop"] | None,
+    epsilon: float | None,
+    max_slope: float | None,
+    delay_rounds: int | None,
+    seed: int | None,
+    as_json: bool,
+) -> None:
+    """Fit and certify one curve per DER, and write them as a bundle.
+
+    Options override the study's [training] table.
+    """
+    from equivar import load_study
+    from equivar.bundle.store import check_destination
+    from equivar.schema import validate
+    from equivar.study.spec import StudySpec, TrainingSpec
+
+    check_destination(out)
+    study = load_study(study_path)
+    given = {"epsilon": epsilon, "max_slope_kvar_per_pu": max_slope, "delay_rounds": delay_rounds}
+    settings = study.spec.training.model_dump() | {k: v for k, v in given.items() if v is not None}
+    changes = {"training": validate(TrainingSpec, settings, "options")}
+    changes |= {} if seed is None else {"seed": seed}
+    study = replace(study, spec=validate(StudySpec, dict(study.spec) | changes, "options"))
+    warn([*study.feeder.notes, *study.train.notes])
+
+    from equivar_trainer import train
+
+    with progress_bars() as progress:
+        bundle = train(study, method, progress=progress)
+    bundle.save(out)
+    manifest, certificate, figures = bundle.manifest, bundle.certificate, bundle.manifest.training
+    if figures["diverged_steps"]:
+        warn([f"{figures['diverged_steps']} steps were left out: their power flow diverges."])
+    if figures["infeasible_scenarios"]:
+        count = f"{figures['infeasible_scenarios']} of {figures['scenarios']}"
+        warn([f"In {count} scenarios not even the OPF can hold the band."])
+    if as_json:
+        result = {"bundle": manifest.id, "out": str(out), "method": manifest.method}
+        print_json({**result, "certificate": asdict(certificate), "training": figures})
+        return
+    click.echo(
+        f"Wrote bundle {manifest.id} to {out}: {len(study.ders)} {manifest.method} curves, fitted "
+        f"on {figures['profiles']}.\n"
+        f"ε = {certificate.epsilon:.4g}, which shrinks the error by a factor of "
+        f"{certificate.rate:.4g} a round or better.\n"
+        f"Stable for ε < {certificate.epsilon_max:.4g} (proved on the linear model), and for "
+        f"ε < {certificate.epsilon_max_checked:.4g} (checked on AC). "
+        f"The paper's bound is {certificate.epsilon_max_paper:.4g}."
+    )

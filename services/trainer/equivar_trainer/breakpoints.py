@@ -1,0 +1,118 @@
+"""Curves of a few breakpoints, as field inverters take them, optimised in closed loop."""
+
+import numpy as np
+import torch
+
+from equivar.arrays import Matrix, Vector
+from equivar.control import ieee1547
+from equivar.control.curves import Curve, PiecewiseCurve
+from equivar.control.fleet import Fleet, Ratings
+from equivar.errors import InputError
+from equivar.progress import Progress, quiet
+from equivar.simulation.certify import certify_curves
+from equivar.study.model import Study
+from equivar_trainer.fitting.closed_loop import fit_closed_loop
+from equivar_trainer.fitting.slopes import slope_caps
+from equivar_trainer.fitting.surrogate import Knots
+from equivar_trainer.fitting.threads import one_thread
+from equivar_trainer.scenarios import training_set
+
+_NARROWEST_PU = 1e-3
+_SEARCHED_PU = np.linspace(0.7, 1.3, 6001)
+
+
+class _Breakpoints:
+    """Breakpoints [D, P] from q_max down to q_min, kept in their ranges by projection.
+
+    `widths_pu` [2, P − 1] bound each segment's width, and `middle_pu` the middle segment's centre.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        v_pu: Matrix,
+        q_kvar: Matrix,
+        widths_pu: Matrix,
+        middle_pu: tuple[float, float],
+    ) -> None:
+        ratings = Ratings.of(study.ders)
+        self._q_min, self._span = ratings.q_min_kvar[:, None], ratings.span_kvar[:, None]
+        self._caps = slope_caps(study)[:, None] / self._span
+        self._widths, self._middle = widths_pu, middle_pu
+        self._band_pu = study.band.v_max_pu - study.band.v_min_pu
+        self._v = torch.tensor(v_pu, requires_grad=True)
+        self._share = torch.tensor((q_kvar - self._q_min) / self._span, requires_grad=True)
+        self.constrain()
+
+    def knots(self) -> Knots:
+        return self._v, torch.tensor(self._q_min) + torch.tensor(self._span) * self._share
+
+    def optimiser(self) -> torch.optim.Optimizer:
+        rates = (self._v, 0.005 * self._band_pu), (self._share, 0.005)
+        return torch.optim.Adam([{"params": [x], "lr": lr} for x, lr in rates], eps=1e-12)
+
+    def constrain(self) -> None:
+        v, share = self._v.detach().numpy(), self._share.detach().numpy()
+        share[:, 0], share[:, -1] = 1.0, 0.0
+        share[:] = (
+            np.minimum.accumulate(share, axis=1) + np.maximum.accumulate(share[:, ::-1], 1)[:, ::-1]
+        ).clip(0, 2) / 2
+        widths = np.clip(np.maximum(np.diff(v), -np.diff(share) / self._caps), *self._widths)
+        drops = np.minimum(-np.diff(share), self._caps * widths)
+        segment = (v.shape[1] - 2) // 2
+        middle = slice(segment, segment + 2)
+        for values, steps, limits in (v, widths, self._middle), (share, -drops, (0, 1)):
+            centre = values[:, middle].mean(axis=1, keepdims=True).clip(*limits)
+            path = np.pad(steps.cumsum(axis=1), [(0, 0), (1, 0)])
+            values[:] = centre + path - path[:, middle].mean(axis=1, keepdims=True)
+        share.clip(0, 1, out=share)
+
+    def curves(self) -> tuple[PiecewiseCurve, ...]:
+        v_pu, q_kvar = (part.detach().numpy().copy() for part in self.knots())
+        q_kvar = np.minimum.accumulate(q_kvar, axis=1)
+        return tuple(map(PiecewiseCurve, v_pu, q_kvar))
+
+
+@one_thread()
+def fit_ieee1547(study: Study, progress: Progress = quiet) -> Fleet:
+    """Four points per DER, and an ε, all inside the ranges that IEEE 1547-2018 allows.
+
+    The voltages are absolute, and Vref is midway between V2 and V3.
+    """
+    band, ratings = study.band, Ratings.of(study.ders)
+    v_pu = np.tile(np.linspace(band.v_min_pu, band.v_max_pu, 4), (len(study.ders), 1))
+    q_kvar = np.outer(ratings.q_max_kvar, [1, 0.2, 0, 0])
+    q_kvar += np.outer(ratings.q_min_kvar, [0, 0, 0.2, 1])
+    ramp = ieee1547.SHORTEST_RAMP_PU, ieee1547.OUTER_REACH_PU - ieee1547.DEADBAND_REACH_PU
+    widths = np.array([ramp, (_NARROWEST_PU, 2 * ieee1547.DEADBAND_REACH_PU), ramp]).T
+    shape = _Breakpoints(study, v_pu, q_kvar, widths, ieee1547.V_REF_RANGE_PU)
+    fleet = _fit(study, shape, progress, "Optimising IEEE 1547 curves")
+    fastest, slowest = map(ieee1547.epsilon_for, ieee1547.RESPONSE_RANGE_S)
+    return Fleet(fleet.ders, fleet.curves, min(max(fleet.epsilon, slowest), fastest))
+
+
+@one_thread()
+def reduce_fleet(study: Study, fleet: Fleet, points: int, progress: Progress = quiet) -> Fleet:
+    """`points` breakpoints per DER: first the nearest to the fleet's curves, then optimised."""
+    if points < 2:
+        raise InputError(f"a curve needs at least 2 points, not {points}.")
+    v_pu = np.array([_nearest_breakpoints(curve, points) for curve in fleet.curves])
+    widths = np.array([[_NARROWEST_PU], [0.3]])
+    shape = _Breakpoints(study, v_pu, fleet.curve_kvar(v_pu.T).T, widths, (0.7, 1.3))
+    return _fit(study, shape, progress, f"Optimising {points}-point curves")
+
+
+def _fit(study: Study, shape: _Breakpoints, progress: Progress, stage: str) -> Fleet:
+    curves = fit_closed_loop(study, training_set(study), shape, progress, stage).curves
+    return Fleet(study.ders, curves, certify_curves(study, curves).epsilon)
+
+
+def _nearest_breakpoints(curve: Curve, points: int) -> Vector:
+    """Start from where the curve leaves its limits, and keep adding the worst-fitted voltage."""
+    q_kvar = curve(_SEARCHED_PU)
+    moving = np.abs(q_kvar[:, None] - q_kvar[[0, -1]]).min(axis=1) >= 0.002 * np.ptp(q_kvar)
+    chosen = list(np.flatnonzero(moving)[[0, -1]])
+    while len(chosen) < points:
+        error = np.abs(np.interp(_SEARCHED_PU, _SEARCHED_PU[chosen], q_kvar[chosen]) - q_kvar)
+        chosen = sorted([*chosen, (error * moving).argmax()])
+    return _SEARCHED_PU[chosen]

@@ -1,0 +1,27 @@
+"""How steep curves may be, for the certificate to hold at the wanted ε."""
+
+import numpy as np
+
+from equivar.arrays import Vector
+from equivar.control.certificate import Loop
+from equivar.control.fleet import Ratings
+from equivar.simulation.certify import worst_reactances
+from equivar.study.model import Study
+
+_SETTLING_EPSILON = 0.06
+"""Curves stay gentle enough for this ε, which leaves under 0.1 % of a step after a minute."""
+_MARGIN = 1.25
+
+
+def slope_caps(study: Study) -> Vector:
+    """[D] kvar per p.u. Each DER may cross its whole range over the same span of voltage."""
+    spec, span = study.spec.training, Ratings.of(study.ders).span_kvar
+    epsilon = spec.epsilon or _SETTLING_EPSILON / np.sqrt(1 + 2 * spec.delay_rounds)
+    reactances = [study.plant().linear_model().reactance, *worst_reactances(study)]
+    loops = [Loop.of(reactance, span * _MARGIN) for reactance in reactances]
+    low, high = 1e-3, 1e6
+    for _ in range(40):
+        middle = np.sqrt(low * high)
+        bound = min(loop.scaled(middle).largest_stable_step(spec.delay_rounds) for loop in loops)
+        low, high = (middle, high) if bound > epsilon else (low, middle)
+    return np.minimum(low * span, spec.max_slope_kvar_per_pu or np.inf)

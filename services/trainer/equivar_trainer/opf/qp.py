@@ -1,0 +1,85 @@
+"""The OPF's quadratic programs, solved in bulk by DAQP."""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from equivar.arrays import Array, Matrix, Vector
+
+_WORKING_ROWS = 64
+_PRIMAL_TOLERANCE = 1e-9
+_VIOLATION_PRICE = 1e4
+"""Loss, in the units of the scaled problem, that is given for one unit less of violation."""
+_UNBOUNDED = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Programs:
+    """For each scenario: minimise ½·xᵀ·hessian·x + gradientᵀx over low ≤ x ≤ high.
+
+    The constraints are floor ≤ rows·x ≤ ceiling. Every quantity is scaled to be of order one.
+    """
+
+    hessian: Matrix
+    gradient: Matrix
+    low: Matrix
+    high: Matrix
+    rows: Array
+    floor: Matrix
+    ceiling: Matrix
+
+
+def solve_programs(programs: Programs) -> Matrix:
+    """x [S, D]. Where the rows cannot all hold, their worst violation is the least possible."""
+    p = programs
+    x = -p.gradient @ np.linalg.inv(p.hessian)
+    clipped = np.clip(x, p.low, p.high)
+    reached = (p.rows @ clipped[:, :, None])[:, :, 0]
+    excess = np.maximum(p.floor - reached, reached - p.ceiling)
+    upper, lower = np.hstack([p.high, p.ceiling]), np.hstack([p.low, p.floor])
+    for s in np.flatnonzero((excess > 0).any(axis=1) | (x != clipped).any(axis=1)).tolist():
+        if excess.shape[1] <= _WORKING_ROWS:
+            x[s] = _solve(p.hessian, p.gradient[s], p.rows[s], upper[s], lower[s])[0]
+        else:
+            x[s] = _solve_on_few_rows(p, s, excess[s], upper[s], lower[s])
+    return np.clip(x, p.low, p.high)
+
+
+def _solve_on_few_rows(p: Programs, s: int, excess: Vector, upper: Vector, lower: Vector) -> Vector:
+    """Few buses of a large feeder ever bind, so start from the worst and add any that break."""
+    ders, working = len(p.hessian), np.zeros(len(excess), dtype=bool)
+    while True:
+        working[np.argpartition(-excess, _WORKING_ROWS)[:_WORKING_ROWS]] = True
+        bounds = np.r_[np.ones(ders, dtype=bool), working]
+        rows = p.rows[s][working]
+        x, widening = _solve(p.hessian, p.gradient[s], rows, upper[bounds], lower[bounds])
+        reached = p.rows[s] @ x
+        excess = np.maximum(p.floor[s] - reached, reached - p.ceiling[s])
+        excess[working] = -np.inf
+        if excess.max() <= widening + _PRIMAL_TOLERANCE:
+            return x
+
+
+def _solve(
+    hessian: Matrix, gradient: Vector, rows: Matrix, upper: Vector, lower: Vector
+) -> tuple[Vector, float]:
+    """The solution, and by how much the rows' bounds had to widen."""
+    x, _, status, _ = daqp.solve(
+        hessian, gradient, rows, upper, lower, primal_tol=_PRIMAL_TOLERANCE
+    )
+    if status > 0:
+        return x, 0.0
+    ders, ones = len(hessian), np.ones((len(rows), 1))
+    widened = np.eye(ders + 1)
+    widened[:ders, :ders] = hessian
+    soft_rows = np.block([[rows, -ones], [rows, ones]])
+    free = np.full(len(rows), _UNBOUNDED)
+    soft_upper = np.r_[upper[:ders], _UNBOUNDED, upper[ders:], free]
+    soft_lower = np.r_[lower[:ders], 0.0, -free, lower[ders:]]
+    for price in _VIOLATION_PRICE, _VIOLATION_PRICE / 100:  # the lower one is better conditioned
+        priced = np.append(gradient, price)
+        x, _, status, _ = daqp.solve(widened, priced, soft_rows, soft_upper, soft_lower)
+        if status > 0:
+            return x[:ders], float(x[ders])
+    raise ArithmeticError(f"DAQP failed with status {status} on a feasible problem")

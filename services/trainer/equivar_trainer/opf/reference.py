@@ -1,0 +1,45 @@
+"""The OPF of the linear model, stated in cvxpy. The fast path is tested against this."""
+
+import cvxpy as cp
+import numpy as np
+
+from equivar.arrays import Matrix
+from equivar.control.der import Band
+from equivar.control.fleet import Ratings
+from equivar.plant.base import Plant, Scenarios
+
+
+def reference_opf(plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Band) -> Matrix:
+    """q [S, D] of least loss with every bus in the band, on a linear `plant`.
+
+    Where no q holds the band, it is widened by the least amount that makes that possible.
+    """
+    span = ratings.span_kvar
+    idle = plant.linearise(scenarios, 0 * scenarios.der_kw)
+    curvature = plant.linear_model().resistance * np.outer(span, span)
+    kw = np.trace(curvature)
+    share = cp.Variable(len(span))
+    gradient, low, high = (cp.Parameter(len(span)) for _ in range(3))
+    idle_pu = cp.Parameter(len(plant.nodes))
+    v_pu = idle_pu + (idle.dv_dq[0] * span) @ share
+
+    def limits(widening: cp.Expression) -> list[cp.Constraint]:
+        under, over = band.v_min_pu - v_pu, v_pu - band.v_max_pu
+        return [share >= low, share <= high, 100 * under <= widening, 100 * over <= widening]
+
+    allowed, needed = cp.Parameter(), cp.Variable(nonneg=True)
+    loss = cp.quad_form(share, curvature / kw, assume_PSD=True) + gradient @ share
+    least_loss = cp.Problem(cp.Minimize(loss), limits(allowed))
+    least_violation = cp.Problem(cp.Minimize(needed), limits(needed))
+    exact = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+    q_kvar = np.empty_like(scenarios.der_kw)
+    for row, p_kw in enumerate(scenarios.der_kw):
+        low.value, high.value = (limit / span for limit in ratings.limits(p_kw))
+        gradient.value, idle_pu.value = idle.dloss_dq[row] * span / kw, idle.at.v_pu[row]
+        allowed.value = np.array(0.0)
+        least_loss.solve(**exact)
+        if share.value is None:
+            allowed.value = least_violation.solve(**exact) + 1e-7
+            least_loss.solve(**exact)
+        q_kvar[row] = span * np.asarray(share.value)
+    return q_kvar

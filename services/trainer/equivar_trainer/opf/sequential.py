@@ -1,0 +1,79 @@
+"""The OPF on any plant: a quadratic program on its sensitivities, repeated until they agree."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from equivar.arrays import Flags, Matrix
+from equivar.control.der import VIOLATION_TOLERANCE_PU, Band
+from equivar.control.fleet import Ratings
+from equivar.plant.base import Plant, Scenarios, Solutions, chunks
+from equivar.progress import Progress, quiet
+from equivar_trainer.opf.qp import Programs, solve_programs
+
+_MAX_PASSES = 30
+_UNDAMPED_PASSES = 8
+_VOLTAGE_UNIT_PU = 0.01
+_TOLERANCE = 1e-6
+"""On scaled voltages and gradients: 1e-8 p.u., and a millionth of a DER's range."""
+
+
+@dataclass(frozen=True, eq=False)
+class Opf:
+    q_kvar: Matrix
+    """[S, D]; of least violation where the band cannot be held."""
+    solutions: Solutions
+    feasible: Flags
+
+
+def solve_opf(
+    plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Band, progress: Progress = quiet
+) -> Opf:
+    """Minimise each scenario's loss over the DERs' q, with every monitored voltage in the band."""
+    span, count = ratings.span_kvar, len(scenarios)
+    curvature = 2 * plant.linear_model().resistance * np.outer(span, span)
+    q_kvar = np.empty((count, len(span)))
+    for rows in chunks(count, len(plant.nodes) * len(span)):
+        progress("Solving the OPF", rows.start, count)
+        q_kvar[rows] = _optimise(plant, scenarios[rows], ratings, band, curvature)
+    progress("Solving the OPF", count, count)
+    solutions = plant.solve(scenarios, q_kvar)
+    excess = band.excess_pu(solutions.v_pu.min(axis=1), solutions.v_pu.max(axis=1))
+    return Opf(q_kvar, solutions, excess <= VIOLATION_TOLERANCE_PU)
+
+
+def _optimise(
+    plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Band, curvature: Matrix
+) -> Matrix:
+    span = ratings.span_kvar
+    unit_kw = np.trace(curvature) / len(span) or 1.0
+    hessian = curvature / unit_kw
+    # DERs that share a bus leave it singular. Added to the step, a ridge does not move the optimum.
+    ridge = max(0.0, 1e-6 - np.linalg.eigvalsh(hessian)[0]) * np.eye(len(span))
+    low, high = ratings.limits(scenarios.der_kw)
+    q_kvar = np.clip(0.0, low, high)
+    retreat = high.copy()  # where to head if the power flow diverges: full support, or the last q
+    active = np.arange(len(scenarios))
+    expected = np.full((len(active), len(plant.nodes) + len(span)), np.inf)
+    for done in range(_MAX_PASSES):
+        model = plant.linearise(scenarios[active], q_kvar[active])
+        gradient = model.dloss_dq * (span / unit_kw)
+        found = np.hstack([model.at.v_pu / _VOLTAGE_UNIT_PU, gradient])
+        moving = np.abs(found - expected[active]).max(axis=1) > _TOLERANCE
+        lost = active[~model.at.converged]
+        lost = lost[np.abs((q_kvar - retreat)[lost] / span).max(axis=1) > 0.01]
+        q_kvar[lost] = (q_kvar[lost] + retreat[lost]) / 2
+        active, gradient, v_pu = active[moving], gradient[moving], model.at.v_pu[moving]
+        if len(active):
+            rows = model.dv_dq[moving] * (span / _VOLTAGE_UNIT_PU)
+            box = ((limit - q_kvar)[active] / span for limit in (low, high))
+            room = ((limit - v_pu) / _VOLTAGE_UNIT_PU for limit in (band.v_min_pu, band.v_max_pu))
+            step = solve_programs(Programs(hessian + ridge, gradient, *box, rows, *room))
+            change = np.hstack([(rows @ step[:, :, None])[:, :, 0], step @ hessian])
+            expected[active] = found[moving] + change
+            retreat[active] = q_kvar[active]
+            q_kvar[active] += step * span * (1.0 if done < _UNDAMPED_PASSES else 0.5)
+        active = np.union1d(active, lost)
+        if not len(active):
+            break
+    return np.clip(q_kvar, low, high)
