@@ -1,0 +1,33 @@
+"""Whether the certificate still covers a fleet under the present faults and switching."""
+
+from equivar.control.certificate import Loop
+from equivar.control.fleet import Fleet
+from equivar.emulation.world import Topology, World
+
+
+class StabilityWatch:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._loop: tuple[Topology, Loop] | None = None
+
+    def warnings(self, world: World) -> list[str]:
+        found, epsilon = [], self._fleet.epsilon
+        delay = int(world.conditions.delay_rounds.max())
+        causes = [f"a delay of {delay} round{'s' * (delay > 1)}"] * (delay > 0)
+        causes += ["the lines as now switched"] * bool(world.topology.switches)
+        if causes and epsilon >= (bound := self._loop_of(world).largest_stable_step(delay)):
+            found.append(
+                f"With {' and '.join(causes)}, the fleet is outside the certificate: "
+                f"ε is {epsilon:.3g}, and must be below {bound:.3g}."
+            )
+        if world.conditions.drops:
+            found.append("The certificate does not cover dropped messages.")
+        return found
+
+    def _loop_of(self, world: World) -> Loop:
+        if self._loop is None or self._loop[0] is not world.topology:
+            # A plant of its own, so that asking never disturbs the one that is running.
+            plant = world.topology.feeder.plant(world.study.ders, world.study.spec.feeder.model)
+            loop = Loop.of(plant.linear_model().reactance, self._fleet.max_slopes())
+            self._loop = world.topology, loop
+        return self._loop[1]
