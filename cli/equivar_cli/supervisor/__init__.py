@@ -1,0 +1,1 @@
+"""The grid, the trainer and the agents as processes of this machine."""

@@ -1,0 +1,22 @@
+"""Which DERs each agent process hosts."""
+
+from collections.abc import Collection
+
+from equivar.errors import InputError, suggestion
+from equivar.study.model import Study
+from equivar_cli.supervisor.options import MAX_DERS_PER_PROCESS
+
+_MOST_PROCESSES = 100
+
+
+def agent_groups(
+    study: Study, ders_per_process: int | None = None, external: Collection[str] = ()
+) -> list[list[str]]:
+    """The DER ids of each process, leaving out the `external` ones; `*` is all of them."""
+    ids = [der.id for der in study.ders]
+    for name in external:
+        if name != "*" and name not in ids:
+            raise InputError(f'study "{study.name}" has no DER "{name}".{suggestion(name, ids)}')
+    hosted = [] if "*" in external else [name for name in ids if name not in external]
+    size = ders_per_process or (1 if len(hosted) <= _MOST_PROCESSES else MAX_DERS_PER_PROCESS)
+    return [hosted[start : start + size] for start in range(0, len(hosted), size)]
