@@ -1,0 +1,66 @@
+"""The body of `POST /v1/jobs`, and how a submitted study is laid out on disk."""
+
+import base64
+from pathlib import Path
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from equivar.errors import InputError
+from equivar.files import read_toml
+from equivar.schema import Section, validate
+from equivar.study.spec import Method, StudySpec
+
+STUDY_FILE = "study.toml"
+MAX_FILES = 100
+MAX_STUDY_CHARACTERS = 1_000_000
+
+
+class JobRequest(Section):
+    method: Method | None = Field(default=None, description="Default: the study's own.")
+    study: str | None = Field(
+        default=None,
+        max_length=MAX_STUDY_CHARACTERS,
+        description="A study file's text. Default: the study that the trainer was started with.",
+    )
+    files: dict[str, str] = Field(
+        default={}, max_length=MAX_FILES, description="Text files, by the study's name for each."
+    )
+    files_base64: dict[str, str] = Field(
+        default={}, max_length=MAX_FILES, description="Other files, in base64."
+    )
+
+    @model_validator(mode="after")
+    def _files_need_a_study(self) -> Self:
+        if self.study is None and (self.files or self.files_base64):
+            raise ValueError('files belong to a "study", and none was sent')
+        return self
+
+
+def unpack(request: JobRequest, folder: Path) -> str:
+    """Write the study and its files under `folder`, check its keys, and return its name."""
+    texts = [(STUDY_FILE, request.study or ""), *request.files.items()]
+    for name, text in texts:
+        _write(folder, name, text.encode(errors="replace"))
+    for name, encoded in request.files_base64.items():
+        try:
+            content = base64.b64decode("".join(encoded.split()), validate=True)
+        except ValueError:
+            raise InputError(f'files_base64, "{name}": this is not base64.') from None
+        _write(folder, name, content)
+    return validate(StudySpec, read_toml(folder / STUDY_FILE), STUDY_FILE).name or "study"
+
+
+def _write(folder: Path, name: str, content: bytes) -> None:
+    relative = Path(name.replace("\\", "/"))
+    if relative.is_absolute() or ".." in relative.parts or not 0 < len(relative.parts) <= 10:
+        raise InputError(f'files, "{name}": a name must be a path inside the study\'s folder.')
+    try:
+        (folder / relative).parent.mkdir(parents=True, exist_ok=True)
+        with (folder / relative).open("xb") as file:
+            file.write(content)
+    except FileExistsError:
+        raise InputError(f'files, "{name}": another file of the study has this name.') from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", "Not a file name")
+        raise InputError(f'files, "{name}": it cannot be stored. {cause}.') from None
