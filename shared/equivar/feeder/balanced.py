@@ -43,7 +43,14 @@ class BalancedFeeder:
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return tuple(Link(b.name, b.from_bus, b.to_bus, b.closed) for b in self.branches)
+        spans = (b for b in self.branches if b.from_bus != b.to_bus)
+        return tuple(Link(b.name, b.from_bus, b.to_bus, b.closed) for b in spans)
+
+    @cached_property
+    def in_circuit(self) -> tuple[Branch, ...]:
+        """The closed branches, and a stub for each that is open at one end only."""
+        stubs = (b.stub(b.hangs_from) for b in self.branches if not b.closed and b.hangs_from)
+        return (*(b for b in self.branches if b.closed), *stubs)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -52,8 +59,7 @@ class BalancedFeeder:
 
         lines = [
             f"{b.from_bus!r} {b.to_bus!r} {rounded(b.z_pu, b.y_from_pu, b.y_to_pu, b.ratio)}"
-            for b in self.branches
-            if b.closed
+            for b in self.in_circuit
         ]
         lines += [f"shunt {bus!r} {rounded(y)}" for bus, y in self.shunts_pu.items()]
         lines += [f"source {bus!r}" for bus in self.sources_pu]
@@ -62,7 +68,7 @@ class BalancedFeeder:
     @cached_property
     def network(self) -> Network:
         try:
-            return factorise(self.buses, self.branches, self.sources_pu, self.shunts_pu)
+            return factorise(self.buses, self.in_circuit, self.sources_pu, self.shunts_pu)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
 
@@ -76,10 +82,16 @@ class BalancedFeeder:
         live = set(self.buses) - set(dead)
         lost_kw = sum(self.loads_kva.get(bus, 0j).real for bus in dead)
         note = f"Left out, as no source reaches them: bus {listing(dead)} ({lost_kw:g} kW of load)."
+        branches = []
+        for branch in self.branches:
+            if branch.from_bus in live and branch.to_bus in live:
+                branches.append(branch)
+            elif branch.hangs_from and branch.hangs_from in live:
+                branches.append(branch.stub(branch.hangs_from))
         return replace(
             self,
             buses=tuple(bus for bus in self.buses if bus in live),
-            branches=tuple(b for b in self.branches if b.from_bus in live and b.to_bus in live),
+            branches=tuple(branches),
             loads_kva={bus: s for bus, s in self.loads_kva.items() if bus in live},
             shunts_pu={bus: y for bus, y in self.shunts_pu.items() if bus in live},
             generators=tuple(g for g in self.generators if g.bus in live),
@@ -95,7 +107,7 @@ class BalancedFeeder:
         return bus
 
     def switched(self, closed: Mapping[str, bool]) -> "BalancedFeeder":
-        names = {branch.name for branch in self.branches}
+        names = {link.name for link in self.links}
         for name in closed:
             if name not in names:
                 raise InputError(f'the feeder has no line "{name}".{suggestion(name, names)}')

@@ -1,7 +1,8 @@
 """The one branch model of a balanced feeder."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import tau
 
 import numpy as np
@@ -29,6 +30,27 @@ class Branch:
     y_to_pu: complex = 0j
     ratio: complex = 1 + 0j
     closed: bool = True
+    hangs_from: str | None = None
+    """The end that stays connected while the branch is open, if one does."""
+
+    def reversed(self) -> "Branch":
+        """The same two-port, described from its other end."""
+        scale = abs(self.ratio) ** 2
+        return replace(
+            self,
+            from_bus=self.to_bus,
+            to_bus=self.from_bus,
+            z_pu=self.z_pu * scale,
+            y_from_pu=self.y_to_pu / scale,
+            y_to_pu=self.y_from_pu / scale,
+            ratio=1 / self.ratio,
+        )
+
+    def stub(self, bus: str) -> "Branch":
+        """This branch fed from `bus` alone: a shunt, written as a loop to count as loss."""
+        fed = self if bus == self.to_bus else self.reversed()
+        y_pu = fed.y_to_pu + fed.y_from_pu / (1 + fed.y_from_pu * fed.z_pu)
+        return Branch(self.name, bus, bus, 0j, y_pu)
 
 
 def line(
@@ -38,6 +60,24 @@ def line(
     base_ohm = kv**2 * 1000 / BASE_KVA
     leg = 0.5j * tau * hz * c_nf * 1e-9 * base_ohm
     return Branch(name, from_bus, to_bus, z_ohm / base_ohm, leg, leg)
+
+
+def t_section(
+    z_from: complex, z_to: complex, y_middle: complex
+) -> tuple[complex, complex, complex]:
+    """The series impedance and the from and to legs of the π section that equals a T section."""
+    z = z_from + z_to + z_from * z_to * y_middle
+    return (z, z_to * y_middle / z, z_from * y_middle / z) if z else (z, y_middle, 0j)
+
+
+def end_names(ends: Iterable[tuple[str, str]]) -> list[str]:
+    """`from-to` for each branch, and `from-to#2` for a second one between the same buses."""
+    seen: Counter[str] = Counter()
+    names = []
+    for name in map("-".join, ends):
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
+    return names
 
 
 def connected_groups(index: Mapping[str, int], branches: Sequence[Branch]) -> Indices:

@@ -1,0 +1,1 @@
+"""pandapower networks, from its JSON files and from its built-in examples."""
