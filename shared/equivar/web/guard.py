@@ -24,6 +24,23 @@ def may_set(scope: Scope, der_id: str) -> bool:
     return ders is None or der_id in ders
 
 
+def check_sender(headers: dict[bytes, bytes], *, any_host: bool) -> None:
+    """Refuse a request that a foreign page may have sent.
+
+    A page that rebinds its name to this machine has no token, so with one `any_host` is safe.
+    """
+    host = headers.get(b"host", b"").decode("latin-1").lower()
+    if not any_host and not _is_own_name(host) and not _is_listed(host):
+        raise Problem(
+            403,
+            f'This service does not answer to the name "{host}". Use its address, or start it '
+            f"with {TOKEN_VARIABLE} set, or with the name in {HOSTS_VARIABLE}.",
+        )
+    origin = headers.get(b"origin")
+    if origin is not None and origin.decode("latin-1").lower().partition("://")[2] != host:
+        raise Problem(403, "A page from another origin may not use this service.")
+
+
 class Guard:
     """ASGI middleware that refuses foreign pages, callers without the token, and large bodies.
 
@@ -43,16 +60,13 @@ class Guard:
     ) -> None:
         self._app, self._token, self._max_body_bytes = app, token, max_body_bytes
         self._public, self._agent = re.compile(public), re.compile(agent)
-        self._hosts = frozenset(
-            os.environ.get(HOSTS_VARIABLE, "").lower().replace(",", " ").split()
-        )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
         headers: dict[bytes, bytes] = dict(scope["headers"])
         try:
-            self._check_sender(headers)
+            check_sender(headers, any_host=self._token is not None)
             if self._token is not None:
                 self._authorise(self._token, scope, headers)
             if b"content-length" in headers or b"transfer-encoding" in headers:
@@ -67,19 +81,6 @@ class Guard:
             await send(message)
 
         await self._app(scope, receive, send_unframeable if scope["type"] == "http" else send)
-
-    def _check_sender(self, headers: dict[bytes, bytes]) -> None:
-        host = headers.get(b"host", b"").decode("latin-1").lower()
-        # A page that rebinds its name to this machine has no token, so with one any name is safe.
-        if self._token is None and not _is_own_name(host, self._hosts):
-            raise Problem(
-                403,
-                f'This service does not answer to the name "{host}". Use its address, or start '
-                f"it with {TOKEN_VARIABLE} set, or with the name in {HOSTS_VARIABLE}.",
-            )
-        origin = headers.get(b"origin")
-        if origin is not None and origin.decode("latin-1").lower().partition("://")[2] != host:
-            raise Problem(403, "A page from another origin may not use this service.")
 
     def _authorise(self, token: str, scope: Scope, headers: dict[bytes, bytes]) -> None:
         route = f"{scope.get('method', 'GET')} {scope['path']}"
@@ -118,19 +119,24 @@ class Guard:
 
 
 @lru_cache(maxsize=64)
-def _is_own_name(host: str, allowed: frozenset[str]) -> bool:
+def _is_own_name(host: str) -> bool:
     """Whether nobody else's DNS can stand behind this Host: an address, or a local name."""
     match = _HOST.fullmatch(host)
     if match is None:
         return False
     name = match["v6"] or match["name"]
-    if "." not in name or name.endswith(".localhost") or name in allowed or host in allowed:
+    if "." not in name or name.endswith(".localhost"):
         return True
     try:
         ipaddress.ip_address(name)
     except ValueError:
         return False
     return True
+
+
+def _is_listed(host: str) -> bool:
+    names = os.environ.get(HOSTS_VARIABLE, "").lower().replace(",", " ").split()
+    return host in names or host.partition(":")[0] in names
 
 
 def _presented(scope: Scope, headers: dict[bytes, bytes]) -> str:
