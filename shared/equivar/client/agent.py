@@ -1,0 +1,57 @@
+"""Your own control logic as an agent."""
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol, Self
+
+from equivar.client.link import Link
+from equivar.wire.agent import Answer, Join, Message, Reading, Transport
+
+
+class Controller(Protocol):
+    def step(self, reading: Reading, /) -> float:
+        """The next q in kvar, from `reading.q_min_kvar` to `reading.q_max_kvar`."""
+
+
+class Agent:
+    """Runs a controller for each DER id, and rides through a restart of the grid.
+
+    Call `run`, or use it as a context manager to run it in a thread. An error in a controller
+    ends the agent, and is raised from `run` or at the end of the block. `token` defaults to
+    `EQUIVAR_TOKEN`.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        controllers: Mapping[str, Controller],
+        *,
+        token: str | None = None,
+        transport: Transport = "websocket",
+    ) -> None:
+        self._controllers = dict(controllers)
+        self._link = Link(url, Join(ders=tuple(controllers)), token, transport)
+
+    def run(self) -> None:
+        """Answer rounds until `stop` is called."""
+        try:
+            self._link.run(self._respond)
+        finally:
+            self._link.grid.close()
+
+    def stop(self) -> None:
+        self._link.stopping.set()
+
+    def __enter__(self) -> Self:
+        thread = ThreadPoolExecutor(1, "equivar-agent")
+        self._running = thread.submit(self.run)
+        thread.shutdown(wait=False)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop()
+        self._running.result()
+
+    def _respond(self, message: Message) -> Answer:
+        q_kvar = {der: float(self._controllers[der].step(r)) for der, r in message.ders.items()}
+        return Answer(round=message.round, q_kvar={**q_kvar})

@@ -1,0 +1,138 @@
+"""A typed client for the grid's REST API."""
+
+import time
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, Literal, Self, TypeVar
+from urllib.parse import quote
+
+from pydantic import BaseModel
+
+from equivar.client.http import RefusedError, Service
+from equivar.emulation.spec import Event
+from equivar.errors import ServiceError, listing
+from equivar.web.credentials import environment_token
+from equivar.wire import grid as wire
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class GridClient:
+    """A refusal raises `RefusedError`, and no answer `ServiceError`.
+
+    `token` defaults to `EQUIVAR_TOKEN`.
+    """
+
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", token: str | None = None, timeout_s: float = 60
+    ) -> None:
+        self.url, self._timeout_s = url.rstrip("/"), timeout_s
+        self._service = Service(url, token or environment_token(), timeout_s)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._service.close()
+
+    def study(self) -> wire.StudyInfo:
+        return self._call(wire.StudyInfo, "GET", "/v1/study")
+
+    def state(self) -> wire.State:
+        return self._call(wire.State, "GET", "/v1/state")
+
+    def agents(self) -> dict[str, wire.AgentInfo]:
+        return {agent.id: agent for agent in self._list(wire.AgentInfo, "/v1/agents")}
+
+    def wait_for(
+        self,
+        ders: Collection[str] | None = None,
+        status: wire.Status = "online",
+        timeout_s: float = 60,
+    ) -> None:
+        """Return once the grid serves and these DERs, by default all, have this status."""
+        deadline = time.monotonic() + timeout_s
+        while True:
+            try:
+                found = {der: agent.status for der, agent in self.agents().items()}
+                wanted = found if ders is None else ders
+                odd = [
+                    f"{d} is {found.get(d, 'unknown')}" for d in wanted if found.get(d) != status
+                ]
+            except RefusedError:
+                raise
+            except ServiceError as error:
+                odd = [str(error).rstrip(".")]
+            if not odd:
+                return
+            if time.monotonic() > deadline:
+                raise ServiceError(f"not {status} after {timeout_s:g} s: {listing(odd)}.")
+            time.sleep(0.05)
+
+    def set_clock(
+        self, mode: wire.Mode, *, step: int | None = None, hold: bool = False
+    ) -> wire.Clock:
+        body = {"mode": mode, "step": step, "hold": hold}
+        return self._call(wire.Clock, "PUT", "/v1/clock", json=body)
+
+    def run_rounds(self, count: int = 1) -> wire.State:
+        options = {"json": {"count": count}, "timeout": self._timeout_s + max(count, 0) / 10}
+        return self._call(wire.State, "POST", "/v1/clock/rounds", **options)
+
+    def add_load(self, bus: str, p_kw: float, q_kvar: float = 0.0) -> wire.Perturbation:
+        body = {"bus": bus, "p_kw": p_kw, "q_kvar": q_kvar}
+        return self._call(wire.Perturbation, "POST", "/v1/perturbations", json=body)
+
+    def add_event(self, event: Event | Mapping[str, Any]) -> wire.EventInfo:
+        """Add an event of `equivar.emulation.spec`, or one written as in a study file."""
+        body = event.model_dump() if isinstance(event, BaseModel) else dict(event)
+        return self._call(wire.EventInfo, "POST", "/v1/events", json=body)
+
+    def events(self) -> list[wire.EventInfo]:
+        """Events that are active or still to come, added loads among them."""
+        return self._list(wire.EventInfo, "/v1/events")
+
+    def remove(self, event_id: str) -> None:
+        """Delete an event or an added load."""
+        self._service.request("DELETE", f"/v1/events/{quote(event_id, safe='')}")
+
+    def bundle(self) -> wire.BundleInfo:
+        return self._call(wire.BundleInfo, "GET", "/v1/bundle")
+
+    def roll_out(self, bundle_id: str = "current") -> wire.BundleInfo:
+        """Switch the whole fleet to one of the trainer's bundles, at one round."""
+        return self._call(wire.BundleInfo, "PUT", "/v1/bundle", json={"id": bundle_id})
+
+    def roll_back(self) -> wire.BundleInfo:
+        return self._call(wire.BundleInfo, "POST", "/v1/bundle/rollback")
+
+    def runs(self) -> list[wire.RunInfo]:
+        """Recorded runs, newest first."""
+        return self._list(wire.RunInfo, "/v1/runs")
+
+    def rows(self, run: int, after: int = 0) -> Iterator[wire.Row]:
+        """The recorded rounds after round `after`."""
+        following: int | None = after
+        while following is not None:
+            page = self._call(wire.RowPage, "GET", f"/v1/runs/{run}/rounds?after={following}")
+            yield from page.items
+            following = page.next
+
+    def changes(self, run: int) -> Iterator[wire.Change]:
+        """The recorded events, clock changes, roll-outs and changes of agent status."""
+        following: int | None = 0
+        while following is not None:
+            page = self._call(wire.ChangePage, "GET", f"/v1/runs/{run}/events?after={following}")
+            yield from page.items
+            following = page.next
+
+    def export(self, run: int, format: Literal["csv", "parquet"] = "csv") -> bytes:
+        return self._service.request("GET", f"/v1/runs/{run}/export?format={format}").content
+
+    def _call(self, model: type[Model], method: str, path: str, **options: Any) -> Model:
+        return model.model_validate_json(self._service.request(method, path, **options).content)
+
+    def _list(self, model: type[Model], path: str) -> list[Model]:
+        return [model.model_validate(item) for item in self._service.request("GET", path).json()]

@@ -1,0 +1,1 @@
+"""The messages that cross the network: `agent` for the rounds, `grid` for everything else."""

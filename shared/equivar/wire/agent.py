@@ -1,0 +1,75 @@
+"""The agent protocol. An agent joins, then answers each message, over HTTP or a WebSocket."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt
+
+from equivar.schema import Section
+
+IDLE_S = 1.0
+"""With no round to run, the grid sends an empty message this often, to see who still answers."""
+
+Transport = Literal["websocket", "http"]
+Reason = Literal["late", "duplicate", "not_asked", "non_finite", "out_of_range", "malformed"]
+
+
+class Join(Section):
+    ders: tuple[str, ...] = Field(min_length=1, max_length=5000)
+    follows_bundle: bool = False
+    """The agent runs the grid's active bundle, and takes part only while it holds that bundle."""
+    epsilon: float | None = Field(default=None, gt=0, le=1)
+    """The ε of an agent that follows the bundle but overrides the fleet's."""
+    pid: int | None = Field(default=None, ge=0, lt=2**32)
+    status_url: str | None = Field(default=None, max_length=256)
+
+
+class Welcome(BaseModel):
+    session: str
+    epsilon: float | None
+    """An ε that the grid's operator set for the fleet, in place of the bundle's."""
+    force: bool
+
+
+class Reading(BaseModel):
+    """All that one DER knows in a round."""
+
+    v_pu: float
+    p_kw: float
+    q_kvar: float
+    """The q now applied, which the next one should start from."""
+    q_min_kvar: float
+    """The limits at this active power, as is `q_max_kvar`."""
+    q_max_kvar: float
+
+
+class Rejection(BaseModel):
+    der: str | None
+    round: int | None
+    reason: Reason
+    detail: str
+
+
+class Message(BaseModel):
+    """From the grid. With no `round` there is nothing to set, but it still wants an answer."""
+
+    round: int | None = None
+    ders: dict[str, Reading] = {}
+    bundle: str | None = None
+    """The bundle that this round runs on."""
+    next_bundle: str | None = None
+    """A bundle to fetch now, ahead of a roll-out."""
+    rejected: list[Rejection] = []
+    """Earlier setpoints that were not applied."""
+
+
+class Answer(BaseModel):
+    """From an agent. Non-finite setpoints parse, so that the grid can count and refuse them."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    round: StrictInt | None = Field(default=None, ge=0, lt=2**53)
+    q_kvar: dict[str, StrictFloat | None] = Field(default_factory=dict, max_length=5000)
+    bundles: tuple[str, ...] = Field(default=(), max_length=8)
+    """The bundles that the agent is ready to run."""
+    problem: str | None = Field(default=None, max_length=1000)
+    """Why it cannot run one that was asked for."""
