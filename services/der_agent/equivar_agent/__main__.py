@@ -1,0 +1,74 @@
+"""`python -m equivar_agent`: one process for one DER, or for many."""
+
+import os
+import signal
+import sys
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a pool for each of a hundred agents is waste
+
+import click
+
+from equivar.client.http import Service
+from equivar.client.link import Link
+from equivar.errors import EquivarError, InputError
+from equivar.schema import validate
+from equivar.web.bind import LOOPBACK, listen, local_url
+from equivar.web.credentials import environment_token
+from equivar.web.logs import start_logging
+from equivar.wire.agent import Join, Transport
+from equivar_agent.agent import CurveAgent
+from equivar_agent.curves import Shelf
+from equivar_agent.status import serve_status
+
+
+@click.command(context_settings={"auto_envvar_prefix": "EQUIVAR", "show_default": True})
+@click.option("--der", multiple=True, required=True, help="A DER's id; repeat it, or use commas.")
+@click.option("--grid", "grid_url", default="http://127.0.0.1:8000", help="The grid's URL.")
+@click.option("--trainer", "trainer_url", help="Fetch curves here first, then from the grid.")
+@click.option("--transport", type=click.Choice(["websocket", "http"]), default="websocket")
+@click.option("--epsilon", type=float, help="Step size, in place of the bundle's.")
+@click.option("--force", is_flag=True, help="Run an ε outside the certificate.")
+@click.option("--host", default=LOOPBACK, help="Address for /health and /v1/status.")
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="Their port; 0 picks one.")
+@click.option("--insecure", is_flag=True, help="Allow any --host without EQUIVAR_TOKEN.")
+def command(
+    der: tuple[str, ...],
+    grid_url: str,
+    trainer_url: str | None,
+    transport: Transport,
+    epsilon: float | None,
+    force: bool,
+    host: str,
+    port: int,
+    insecure: bool,
+) -> None:
+    """Run the active bundle's curves for some DERs of a grid.
+
+    Options can also be set as EQUIVAR_DER, EQUIVAR_GRID_URL, EQUIVAR_TRAINER_URL and so on.
+    """
+    start_logging("agent")
+    der_ids = list(dict.fromkeys(" ".join(der).replace(",", " ").split()))
+    token = environment_token()
+    listener = listen(host, port, insecure=insecure or bool(token))
+    claim = {"ders": der_ids, "follows_bundle": True, "epsilon": epsilon, "pid": os.getpid()}
+    status_url = local_url(host, listener.getsockname()[1]) + "/v1/status"
+    join = validate(Join, claim | {"status_url": status_url}, "the options")
+    link = Link(grid_url, join, token, transport)
+    sources = [Service(url, link.credential) for url in (trainer_url, grid_url) if url]
+    agent = CurveAgent(link, Shelf(sources, der_ids), epsilon, force)
+    serve_status(listener, agent.status, token)
+    link.run(agent.respond)
+
+
+def main() -> None:
+    for stop in signal.SIGTERM, signal.SIGINT:
+        signal.signal(stop, lambda *_: sys.exit(0))
+    try:
+        command(prog_name="python -m equivar_agent")
+    except EquivarError as error:
+        click.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""The learned rule as an agent. It keeps no q of its own, so it can never come back with a jump."""
+
+from typing import Any
+
+import numpy as np
+
+from equivar.client.link import Link
+from equivar.control.rule import next_setpoint
+from equivar.errors import CertificateError
+from equivar.wire.agent import Answer, Message
+from equivar_agent.curves import Loaded, Shelf
+
+
+class CurveAgent:
+    def __init__(self, link: Link, shelf: Shelf, epsilon: float | None, force: bool) -> None:
+        self._link, self._shelf, self._epsilon, self._force = link, shelf, epsilon, force
+        self._last: tuple[Message, Answer, float] | None = None
+        self._bundle: str | None = None
+        self._rounds = 0
+
+    def respond(self, message: Message) -> Answer:
+        """Raises `CertificateError` if the active bundle does not admit this agent's ε."""
+        self._shelf.want(message.bundle, message.next_bundle)
+        self._bundle, loaded, problem = message.bundle, self._shelf.loaded, self._shelf.problem
+        steps = {}
+        for name in message.bundle, message.next_bundle:
+            try:
+                if name is not None and name in loaded:
+                    steps[name] = self._step_size(name, loaded[name])
+            except CertificateError as error:
+                if name == message.bundle:
+                    raise
+                problem = str(error)
+        answer = Answer(round=message.round, bundles=tuple(steps), problem=problem)
+        if message.ders and (name := message.bundle) is not None and name in steps:
+            answer.q_kvar.update(_setpoints(message, loaded[name], steps[name]))
+            self._last, self._rounds = (message, answer, steps[name]), self._rounds + 1
+        return answer
+
+    def status(self) -> dict[str, Any]:
+        ready = "online" if self._bundle in self._shelf.loaded else "loading"
+        message, answer, epsilon = self._last or (Message(), Answer(), None)
+        return {
+            "status": ready if self._link.welcome else "connecting",
+            "grid": str(self._link.grid.url),
+            "bundle": self._bundle,
+            "epsilon": epsilon,
+            "round": message.round,
+            "rounds_answered": self._rounds,
+            "v_pu": {der: reading.v_pu for der, reading in message.ders.items()},
+            "q_kvar": answer.q_kvar,
+            "problem": self._shelf.problem,
+        }
+
+    def _step_size(self, name: str, loaded: Loaded) -> float:
+        certificate, welcome = loaded.manifest.certificate, self._link.welcome
+        epsilon, force = self._epsilon, self._force
+        if epsilon is None and welcome is not None:
+            epsilon, force = welcome.epsilon, force or welcome.force
+        epsilon = epsilon or certificate.epsilon
+        if not force:
+            certificate.require(epsilon, f"bundle {name}")
+        return epsilon
+
+
+def _setpoints(message: Message, loaded: Loaded, epsilon: float) -> dict[str, float]:
+    """Each DER's next q, from its own reading alone."""
+    rows = [(r.v_pu, r.q_kvar, r.q_min_kvar, r.q_max_kvar) for r in message.ders.values()]
+    v_pu, q_kvar, low, high = np.array(rows).T
+    curve_kvar = [loaded.curves[der](v_pu[n : n + 1])[0] for n, der in enumerate(message.ders)]
+    moved = next_setpoint(q_kvar, np.array(curve_kvar), epsilon, low, high)
+    return dict(zip(message.ders, moved.tolist(), strict=True))

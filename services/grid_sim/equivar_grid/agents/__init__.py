@@ -1,0 +1,1 @@
+"""The grid's side of the agent protocol."""

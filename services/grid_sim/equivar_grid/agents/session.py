@@ -1,0 +1,136 @@
+"""One agent process as the grid sees it, and the round that it is asked to answer."""
+
+import asyncio
+import secrets
+from dataclasses import dataclass, field
+from math import isfinite
+from time import monotonic
+from typing import Any
+
+from pydantic_core import to_json
+
+from equivar.wire.agent import Join, Reason, Rejection, Transport
+from equivar.wire.grid import Status
+from equivar_grid.runs.format import Outcome
+
+DEAD_AFTER_S = 2.0
+"""An agent is dead once its answer is this much later than the deadline."""
+_ROUNDING_KVAR = 1e-6
+
+
+@dataclass(eq=False)
+class Round:
+    """Lists have one entry for each DER."""
+
+    number: int
+    deadline_s: float
+    v_pu: list[float]
+    p_kw: list[float]
+    q_kvar: list[float]
+    low_kvar: list[float]
+    high_kvar: list[float]
+    setpoints_kvar: list[float]
+    outcomes: list[int]
+    awaited: set["Session"] = field(default_factory=set)
+    done: asyncio.Future[None] = field(default_factory=asyncio.Future)
+
+    def release(self, session: "Session") -> None:
+        self.awaited.discard(session)
+        if not self.awaited:
+            self.end()
+
+    def end(self) -> None:
+        if not self.done.done():
+            self.done.set_result(None)
+
+    def take(self, n: int, q_kvar: float | None, outcome: Outcome) -> tuple[Reason, str] | None:
+        """Accept DER n's setpoint, or say why not."""
+        if self.outcomes[n] == Outcome.FAULT:
+            return "not_asked", "the DER was sent no measurement"
+        if self.outcomes[n] < Outcome.MISSED:
+            return "duplicate", "the DER has already been set"
+        self.outcomes[n] = Outcome.REJECTED
+        low, high = self.low_kvar[n], self.high_kvar[n]
+        if q_kvar is None or not isfinite(q_kvar):
+            return "non_finite", "it is not a finite number"
+        if not low - _ROUNDING_KVAR <= q_kvar <= high + _ROUNDING_KVAR:
+            return "out_of_range", f"{q_kvar:.12g} kvar is outside {low:.12g} to {high:.12g}"
+        self.setpoints_kvar[n], self.outcomes[n] = min(max(q_kvar, low), high), outcome
+        return None
+
+
+class Session:
+    """The grid sends one message and awaits its answer, so nothing piles up at a frozen agent."""
+
+    def __init__(self, join: Join, ders: dict[str, int], outcome: Outcome, deadline_s: float):
+        self.id, self.join, self.ders, self.outcome = secrets.token_hex(16), join, ders, outcome
+        self.transport: Transport | None = None
+        self.bundles: tuple[str, ...] = ()
+        self.problem: str | None = None
+        self.response_s: float | None = None
+        self.reported: Status | None = None
+        self.closed = False
+        self.slow = False
+        """It missed a deadline. Rounds do not wait for it until it answers in time again."""
+        self.offer: Round | None = None
+        self.rejected: list[Rejection] = []
+        self.asked_round: int | None = None
+        self.answered_round: int | None = None
+        self.sent_at = monotonic()
+        self.owes_answer = True
+        self.due = False
+        """A message should go out even if there is no round."""
+        self.wake = asyncio.Event()
+        self._deadline_s = self._allowed_s = deadline_s
+
+    def status(self, bundle: str | None, now: float) -> Status:
+        overdue_s = now - self.sent_at - self._deadline_s if self.owes_answer else 0.0
+        if self.closed or overdue_s > DEAD_AFTER_S:
+            return "dead"
+        if self.transport is None or (self.join.follows_bundle and bundle not in self.bundles):
+            return "loading"
+        return "slow" if self.slow or overdue_s > 0 else "online"
+
+    def heard(self, round_: int | None) -> None:
+        """Note an answer, and whether it was the one asked for and came in time."""
+        if self.owes_answer and round_ == self.asked_round and self.transport:
+            self.response_s = monotonic() - self.sent_at
+            self.slow = self.response_s > self._allowed_s
+        self.owes_answer = False
+        if self.offer or self.due:
+            self.wake.set()
+
+    def nudge(self) -> None:
+        self.due = True
+        self.wake.set()
+
+    async def next_message(self, bundles: dict[str, str | None]) -> bytes | None:
+        """Wait until there is something to send. None once the session is closed."""
+        while not self.closed and (self.owes_answer or not (self.offer or self.due)):
+            self.wake.clear()
+            await self.wake.wait()
+        if self.closed:
+            return None
+        offer, self.offer = self.offer, None
+        self.asked_round = None if offer is None else offer.number
+        self._allowed_s = self._deadline_s if offer is None else offer.deadline_s
+        self.sent_at, self.owes_answer, self.due = monotonic(), True, False
+        rejected, self.rejected = self.rejected, []
+        readings = {} if offer is None else self._readings(offer)
+        # A `Message`, written as a dict because this runs for every agent in every round.
+        return to_json(
+            {"round": self.asked_round, "ders": readings, "rejected": rejected, **bundles}
+        )
+
+    def _readings(self, offer: Round) -> dict[str, Any]:
+        return {
+            der: {
+                "v_pu": offer.v_pu[n],
+                "p_kw": offer.p_kw[n],
+                "q_kvar": offer.q_kvar[n],
+                "q_min_kvar": offer.low_kvar[n],
+                "q_max_kvar": offer.high_kvar[n],
+            }
+            for der, n in self.ders.items()
+            if offer.outcomes[n] != Outcome.FAULT
+        }

@@ -1,0 +1,140 @@
+"""Which bundle the fleet runs, and switching all of it to another at one round."""
+
+import asyncio
+import logging
+from dataclasses import dataclass
+from time import monotonic
+
+from pydantic import ValidationError
+
+from equivar.bundle.manifest import MANIFEST_FILE, Manifest
+from equivar.bundle.store import Bundle, read_bundle
+from equivar.client.http import RefusedError, Service
+from equivar.client.link import back_off_s
+from equivar.control.fleet import Fleet
+from equivar.emulation.stability import StabilityWatch
+from equivar.errors import EquivarError, InputError, listing
+from equivar.web.problems import Problem
+from equivar_grid.agents.session import Session
+from equivar_grid.grid import Grid
+
+STAGING_S = 30.0
+"""How long the agents have to fetch a bundle before its roll-out is called off."""
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Release:
+    """A bundle that fits this grid."""
+
+    id: str
+    bundle: Bundle
+    fleet: Fleet
+    files: dict[str, bytes]
+    """With the manifest."""
+    watch: StabilityWatch
+
+
+class Rollout:
+    def __init__(
+        self, grid: Grid, trainer: Service | None, epsilon: float | None, force: bool
+    ) -> None:
+        self._grid, self.trainer, self.epsilon, self.force = grid, trainer, epsilon, force
+        self.active: Release | None = None
+        self.previous: Release | None = None
+        self.staged: Release | None = None
+        self.problem: str | None = None
+        """Why the trainer's bundle could not be taken up."""
+
+    def prepare(self, bundle: Bundle) -> Release:
+        """Refuses a bundle for another feeder or other DERs, or one that does not admit the ε."""
+        fleet = bundle.fleet(self._grid.world.study, self.epsilon, force=self.force)
+        files = {**bundle.files, MANIFEST_FILE: bundle.manifest.model_dump_json().encode()}
+        return Release(bundle.manifest.id, bundle, fleet, files, StabilityWatch(fleet))
+
+    def activate(self, release: Release) -> None:
+        """Call between rounds."""
+        grid, settings = self._grid, self._grid.settings
+        if self.active is not None:
+            self.previous = self.active
+        if settings.bundle != release.id:
+            settings.bundle, settings.bundle_round = release.id, grid.world.round
+        settings.previous_bundle = self.previous.id if self.previous else None
+        self.active, self.problem, grid.hub.bundles["bundle"] = release, None, release.id
+        grid.recorder.add_bundle(release.id, release.fleet.epsilon, release.files)
+        _log.info("The bundle is active", extra={"bundle": release.id, "round": grid.world.round})
+
+    def held(self, bundle_id: str) -> Release | None:
+        releases = filter(None, (self.active, self.staged, self.previous))
+        return next((release for release in releases if release.id == bundle_id), None)
+
+    def require_trainer(self) -> Service:
+        if self.trainer is None:
+            raise Problem(409, "This grid has no trainer. Start it with --trainer URL.")
+        return self.trainer
+
+    async def find(self, bundle_id: str) -> Release:
+        if release := self.held(bundle_id):
+            return release
+        return self.prepare(await asyncio.to_thread(_download, self.require_trainer(), bundle_id))
+
+    async def roll_out(self, release: Release) -> None:
+        """Switch once every living agent holds the bundle. If one cannot, nothing changes."""
+        if self.staged:
+            raise Problem(409, f"Bundle {self.staged.id} is being rolled out. Wait for that.")
+        if self.active and self.active.id == release.id:
+            return
+        hub, deadline = self._grid.hub, monotonic() + STAGING_S
+        self.staged, hub.bundles["next_bundle"] = release, release.id
+        try:
+            while True:
+                async with self._grid.changing():
+                    if not (behind := self._without(release)):
+                        return self.activate(release)
+                if monotonic() > deadline or any(s.problem and s.bundles for s in behind):
+                    causes = dict.fromkeys(s.problem for s in behind if s.problem)
+                    raise Problem(
+                        409,
+                        f"Nothing was changed: {listing(d for s in behind for d in s.ders)} did "
+                        f"not take bundle {release.id}. {listing(causes, 2)}".strip(),
+                    )
+                await asyncio.sleep(0.05)
+        finally:
+            self.staged = hub.bundles["next_bundle"] = None
+
+    async def adopt(self) -> None:
+        """Take up the trainer's current bundle as soon as it has one, if the grid has none."""
+        failures = 0
+        while self.trainer and not self.active:
+            try:
+                release = await self.find("current")
+                async with self._grid.changing():
+                    if not self.active:
+                        self.activate(release)
+            except EquivarError as error:
+                untrained = isinstance(error, RefusedError) and error.status == 404
+                problem = "The trainer has no bundle yet." if untrained else str(error)
+                if problem != self.problem:
+                    _log.info("Waiting for a bundle: %s", problem)
+                self.problem, failures = problem, failures + 1
+                await asyncio.sleep(
+                    5 if isinstance(error, InputError) else back_off_s(failures) / 4
+                )
+
+    def _without(self, release: Release) -> list[Session]:
+        hub = self._grid.hub
+        followers = (s for s in hub.sessions.values() if s.join.follows_bundle)
+        living = (s for s in followers if hub.status(s) in ("online", "slow"))
+        return [session for session in living if release.id not in session.bundles]
+
+
+def _download(trainer: Service, bundle_id: str) -> Bundle:
+    # By its id, as "current" may move on between two files.
+    manifest = trainer.request("GET", f"/v1/bundles/{bundle_id}/files/{MANIFEST_FILE}", timeout=3)
+    origin = f"bundle {bundle_id} from {trainer.url}"
+    try:
+        folder = f"/v1/bundles/{Manifest.model_validate_json(manifest.content).id}/files"
+    except ValidationError:
+        raise InputError(f"{origin}: its manifest cannot be read.") from None
+    return read_bundle(lambda name: trainer.request("GET", f"{folder}/{name}").content, origin)

@@ -1,0 +1,103 @@
+"""Recorded runs. The store is read in a thread, so that rounds go on meanwhile."""
+
+import asyncio
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import chain, islice
+from pathlib import Path
+from typing import Annotated, BinaryIO, TypeVar
+
+from fastapi import APIRouter, Query
+from fastapi.responses import StreamingResponse
+
+from equivar.web.problems import Problem
+from equivar.wire import grid as wire
+from equivar_grid.runs.export import OUTCOME_NAMES, Format, Table, export
+from equivar_grid.runs.reader import NoSuchRunError, Reader
+from equivar_grid.service import GridService
+from equivar_grid.views import finite, named
+
+After = Annotated[int, Query(ge=0, le=10**15)]
+Limit = Annotated[int, Query(ge=1, le=1000)]
+Result = TypeVar("Result")
+
+_PAGE_VALUES = 100_000
+_MEDIA_TYPES = {"csv": "text/csv", "parquet": "application/vnd.apache.parquet"}
+
+
+def router(service: GridService) -> APIRouter:
+    routes, reading = APIRouter(prefix="/v1/runs"), asyncio.Semaphore(2)
+
+    async def read(work: Callable[[Reader], Result]) -> Result:
+        def run() -> Result:
+            with Reader(service.options.store) as reader:
+                return work(reader)
+
+        await service.grid.recorder.flush()
+        try:
+            async with reading:
+                return await asyncio.to_thread(run)
+        except NoSuchRunError as error:
+            raise Problem(404, "T" + str(error)[1:]) from None
+
+    @routes.get("")
+    async def runs() -> list[wire.RunInfo]:
+        """Newest first."""
+        return await read(Reader.runs)
+
+    @routes.get("/{id}/rounds")
+    async def rounds(id: int, after: After = 0, limit: Limit = 200) -> wire.RowPage:
+        """The rounds after round `after`. On a large feeder a page holds fewer than `limit`."""
+        return await read(lambda reader: _row_page(reader, id, after, limit))
+
+    @routes.get("/{id}/events")
+    async def changes(id: int, after: After = 0, limit: Limit = 200) -> wire.ChangePage:
+        """The changes with a `number` above `after`."""
+        found = await read(lambda reader: list(islice(reader.changes(id, after), limit + 1)))
+        more = len(found) > limit
+        return wire.ChangePage(items=found[:limit], next=found[limit - 1].number if more else None)
+
+    @routes.get(
+        "/{id}/export",
+        response_class=StreamingResponse,
+        responses={200: {"content": {media_type: {} for media_type in _MEDIA_TYPES.values()}}},
+    )
+    async def download(
+        id: int, format: Format = "csv", table: Table = "rounds"
+    ) -> StreamingResponse:
+        def write(reader: Reader) -> BinaryIO:
+            with tempfile.TemporaryDirectory() as folder:
+                export(reader, id, table, format, target := Path(folder) / "table")
+                return target.open("rb")  # it stays readable after its name has gone
+
+        file = await read(write)
+
+        def pieces() -> Iterator[bytes]:
+            with file:
+                yield from iter(lambda: file.read(1 << 20), b"")
+
+        headers = {"content-disposition": f'attachment; filename="run-{id}-{table}.{format}"'}
+        return StreamingResponse(pieces(), headers=headers, media_type=_MEDIA_TYPES[format])
+
+    return routes
+
+
+def _row_page(reader: Reader, run: int, after: int, limit: int) -> wire.RowPage:
+    header = reader.header(run)
+    limit = max(1, min(limit, _PAGE_VALUES // (len(header.nodes) + 2 * len(header.ders))))
+    found = list(islice(chain.from_iterable(reader.rows(run, after)), limit + 1))
+    items = [
+        {
+            "round": int(row["round"]),
+            "step": int(row["step"]),
+            "loss_kw": finite(row["loss_kw"]),
+            "voltages_pu": named(header.nodes, row["v_pu"]),
+            "q_kvar": named(header.ders, row["q_kvar"]),
+            "outcome": {
+                d: OUTCOME_NAMES[c] for d, c in zip(header.ders, row["outcome"], strict=True)
+            },
+        }
+        for row in found[:limit]
+    ]
+    following = items[-1]["round"] if len(found) > limit else None
+    return wire.RowPage.model_validate({"items": items, "next": following})

@@ -1,0 +1,1 @@
+"""Recorded runs: writing them to SQLite, and reading, exporting and replaying them."""

@@ -1,0 +1,121 @@
+"""The layout of a store of recorded runs. Raise `FORMAT` whenever it changes."""
+
+import hashlib
+import sqlite3
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from equivar.emulation.world import Snapshot
+from equivar.errors import InputError
+from equivar.study.model import Study
+from equivar.wire.grid import Mode
+
+FORMAT = 1
+_APPLICATION = 0x45515652  # "EQVR"
+
+_SCHEMA = f"""
+PRAGMA auto_vacuum = INCREMENTAL;
+BEGIN;
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY, started TEXT, first_round INTEGER, last_round INTEGER, study TEXT,
+    header TEXT
+);
+CREATE TABLE rounds (
+    run INTEGER REFERENCES runs ON DELETE CASCADE, last_round INTEGER, rows BLOB,
+    UNIQUE (run, last_round)
+);
+CREATE TABLE changes (
+    number INTEGER PRIMARY KEY AUTOINCREMENT, run INTEGER REFERENCES runs ON DELETE CASCADE,
+    round INTEGER, time TEXT, type TEXT, data TEXT
+);
+CREATE INDEX changes_by_run ON changes (run, type);
+CREATE TABLE files (bundle TEXT, name TEXT, content BLOB, UNIQUE (bundle, name));
+CREATE TABLE checkpoint (id INTEGER PRIMARY KEY CHECK (id = 1), content TEXT);
+PRAGMA application_id = {_APPLICATION};
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class Outcome(IntEnum):
+    """What became of one DER in one round."""
+
+    CURVE = 0
+    """Set by the active bundle's curve at the fleet's ε."""
+    CUSTOM = 1
+    MISSED = 2
+    REJECTED = 3
+    FAULT = 4
+    """An emulated drop or outage took the measurement."""
+    COLLAPSED = 5
+
+
+class Header(BaseModel):
+    study_path: str | None
+    study_digest: str
+    nodes: tuple[str, ...]
+    ders: tuple[str, ...]
+    start: Snapshot
+
+    @property
+    def row(self) -> np.dtype[Any]:
+        """The `rows` blob is an array of these."""
+        nodes, ders = (len(self.nodes),), (len(self.ders),)
+        scalars = [("round", "<i8"), ("step", "<i8"), ("loss_kw", "<f8")]
+        arrays = [("v_pu", "<f8", nodes), ("q_kvar", "<f8", ders), ("outcome", "u1", ders)]
+        return np.dtype([*scalars, *arrays])
+
+
+class Settings(BaseModel):
+    """What the operator has set besides events. It outlasts a restart."""
+
+    mode: Mode
+    bundle: str | None = None
+    previous_bundle: str | None = None
+    bundle_round: int = 0
+    launch_mode: Mode
+    """The options that the grid was started with. One that differs at a restart takes effect."""
+    launch_bundle: str | None = None
+
+
+class Checkpoint(BaseModel):
+    study_digest: str
+    settings: Settings
+    world: Snapshot
+
+
+def study_digest(study: Study) -> str:
+    """Tells whether a study is the one that was recorded, wherever its files now lie."""
+    digest = hashlib.sha256(study.spec.model_dump_json(exclude_defaults=True).encode())
+    digest.update(study.feeder.fingerprint.encode())
+    for path in study.files:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
+    """Open a store. Only `write` makes a new one, and never out of another program's file."""
+    if not write and not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    try:
+        uri = f"{path.resolve().as_uri()}?mode={'rwc' if write else 'ro'}"
+        database = sqlite3.connect(uri, uri=True, check_same_thread=False)
+        if write and not database.execute("SELECT 1 FROM sqlite_master").fetchone():
+            database.executescript(_SCHEMA)
+        application, version = (
+            database.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("application_id", "user_version")
+        )
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: it cannot be opened as a store of runs: {error}.") from None
+    if (application, version) != (_APPLICATION, FORMAT):
+        database.close()
+        if application != _APPLICATION:
+            raise InputError(f"{path}: this is not a store of Equivar runs.")
+        raise InputError(f"{path}: its format is {version}, and this release reads {FORMAT}.")
+    return database

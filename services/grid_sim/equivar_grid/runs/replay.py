@@ -1,0 +1,109 @@
+"""Running a recorded run again, and comparing every round with the record.
+
+Events, random faults, power flows and the bundle's curves are all computed afresh. Only what the
+grid could not have known comes from the record: who missed a round, and custom agents' setpoints.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from equivar.arrays import Vector
+from equivar.bundle.manifest import curve_file
+from equivar.bundle.runtime import OnnxCurve
+from equivar.control.rule import next_setpoint
+from equivar.emulation.spec import Event
+from equivar.emulation.world import World
+from equivar.errors import InputError
+from equivar.progress import Progress, quiet
+from equivar.study.load import load_study
+from equivar.wire.grid import Change
+from equivar_grid.runs.format import Outcome, study_digest
+from equivar_grid.runs.reader import Reader, Rows
+
+_EVENT: TypeAdapter[Event] = TypeAdapter(Event)
+
+
+@dataclass
+class Comparison:
+    run: int
+    rounds: int = 0
+    first_different_round: int | None = None
+    largest_difference_pu: float = 0.0
+    largest_difference_kvar: float = 0.0
+
+    @property
+    def identical(self) -> bool:
+        return self.first_different_round is None
+
+
+def replay(
+    reader: Reader, run: int, study_path: Path | None = None, progress: Progress = quiet
+) -> Comparison:
+    """`study_path` says where the recorded study is now, if it has moved."""
+    header, result = reader.header(run), Comparison(run)
+    study = load_study(study_path or header.study_path)
+    if study_digest(study) != header.study_digest:
+        raise InputError(
+            f"{study.path or 'the built-in study'}: it, or a file that it names, is not as it was "
+            f"when run {run} was recorded. Give the original with --study."
+        )
+    player, changes = _Player(reader, World(study, header.start)), deque(reader.changes(run))
+    total = next(info.last_round - info.first_round for info in reader.runs() if info.id == run)
+    for rows in reader.rows(run):
+        again = rows.copy()
+        for row in again:
+            while changes and changes[0].round <= player.world.round:
+                player.apply(changes.popleft())
+            sample = player.world.advance(player.setpoints(row))
+            row["round"], row["step"], row["q_kvar"] = player.world.round, *sample[:2]
+            row["v_pu"], row["loss_kw"] = sample.solved.v_pu[0], sample.solved.loss_kw[0]
+        _compare(rows, again, result)
+        progress("Replaying", result.rounds, total)
+    return result
+
+
+class _Player:
+    def __init__(self, reader: Reader, world: World) -> None:
+        self._reader, self.world = reader, world
+        self._curves: list[OnnxCurve] = []
+        self._epsilon = 1.0
+
+    def apply(self, change: Change) -> None:
+        data, world = change.data, self.world
+        if change.type == "add":
+            world.add(_EVENT.validate_python(data["event"]))
+        elif change.type == "remove":
+            world.remove(int(data["id"]))
+        elif change.type == "clock":
+            world.set_clock(data["step"], data["hold"])
+        elif change.type == "bundle":
+            files, self._epsilon = self._reader.bundle(data["id"]).files, data["epsilon"]
+            self._curves = [OnnxCurve(files[curve_file(der.id)]) for der in world.study.ders]
+
+    def setpoints(self, row: Rows) -> Vector:
+        world, v_pu = self.world, self.world.measure()
+        curve_kvar = np.full(len(v_pu), np.nan)
+        for n in np.flatnonzero(row["outcome"] == Outcome.CURVE):
+            curve_kvar[n] = self._curves[n](v_pu[n : n + 1])[0]
+        q = next_setpoint(world.q_kvar, curve_kvar, self._epsilon, world.low_kvar, world.high_kvar)
+        return np.where(row["outcome"] == Outcome.CUSTOM, row["q_kvar"], q)
+
+
+def _compare(rows: Rows, again: Rows, result: Comparison) -> None:
+    def gaps(name: str) -> Vector:
+        """The largest difference in each round; the value itself if only one has a solution."""
+        gap = np.abs(np.nan_to_num(rows[name]) - np.nan_to_num(again[name]))
+        return np.asarray(gap.reshape(len(rows), -1).max(axis=1))
+
+    different = sum(map(gaps, ("round", "step", "loss_kw", "v_pu", "q_kvar")))
+    if result.identical and np.any(different):
+        result.first_different_round = int(rows["round"][np.flatnonzero(different)[0]])
+    result.rounds += len(rows)
+    result.largest_difference_pu = max(result.largest_difference_pu, float(gaps("v_pu").max()))
+    result.largest_difference_kvar = max(
+        result.largest_difference_kvar, float(gaps("q_kvar").max())
+    )

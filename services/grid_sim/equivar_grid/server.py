@@ -1,0 +1,42 @@
+"""Serving a grid until a signal stops it."""
+
+import gc
+import socket
+
+import uvicorn
+
+from equivar_grid.app import MAX_BODY_BYTES, create_app
+from equivar_grid.service import GridService
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, service: GridService) -> None:
+        self._service = service
+        config = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            proxy_headers=False,
+            ws="websockets-sansio",
+            ws_max_size=MAX_BODY_BYTES,
+            ws_per_message_deflate=False,
+            ws_ping_interval=None,
+            timeout_keep_alive=30,
+            timeout_graceful_shutdown=1,
+        )
+        super().__init__(config)
+
+    async def _serve(self, sockets: list[socket.socket] | None = None) -> None:
+        async with self._service.running():
+            await super()._serve(sockets)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._service.dismiss()
+        await super().shutdown(sockets)
+
+
+def serve(service: GridService, listener: socket.socket) -> None:
+    server = _Server(service)
+    gc.freeze()  # a full collection over the imported modules would stall a round
+    server.run([listener])

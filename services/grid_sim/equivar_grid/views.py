@@ -1,0 +1,171 @@
+"""The grid as its routes show it. Nothing here runs unless someone asks."""
+
+from functools import cached_property
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+from equivar.arrays import Vector
+from equivar.control.der import VIOLATION_TOLERANCE_PU
+from equivar.emulation.timeline import Conditions, Entry
+from equivar.emulation.world import Topology
+from equivar.errors import listing
+from equivar.feeder.layout import positions
+from equivar.plant.base import Plant, Solutions
+from equivar.simulation.results import oscillating
+from equivar.wire import grid as wire
+from equivar_grid.grid import ROUND_S, Grid
+from equivar_grid.rollout import Rollout
+
+
+def finite(value: float) -> float | None:
+    return float(value) if isfinite(value) else None
+
+
+def named(names: tuple[str, ...], values: Vector) -> dict[str, Any]:
+    return dict(zip(names, map(finite, values.tolist()), strict=True))
+
+
+class Views:
+    def __init__(self, grid: Grid, rollout: Rollout) -> None:
+        self._grid, self._rollout, self._world = grid, rollout, grid.world
+        self._study = grid.world.study
+        self.der_ids = tuple(der.id for der in self._study.ders)
+        self._twin_plant: tuple[Topology, Plant] | None = None
+        self._twin: tuple[Conditions, wire.Twin] | None = None
+
+    def clock(self) -> wire.Clock:
+        world = self._world
+        into_step = np.timedelta64(int(world.position % self._study.rounds_per_step * ROUND_S), "s")
+        time = self._study.run.profiles.times[world.step].astype("datetime64[s]") + into_step
+        mode = self._grid.settings.mode
+        return wire.Clock(
+            mode=mode, hold=world.hold, round=world.round, step=world.step, time=str(time)
+        )
+
+    def state(self) -> wire.State:
+        world, v_pu = self._world, self._world.solved.v_pu
+        return wire.State(
+            **dict(self.clock()),
+            **dict(self._flow(world.solved)),
+            in_band=bool(self._study.band.excess_pu(v_pu, v_pu).max() <= VIOLATION_TOLERANCE_PU),
+            q_kvar=named(self.der_ids, world.q_kvar),
+            p_kw=named(self.der_ids, world.conditions.scenario.der_kw[0]),
+            der_v_pu=named(self.der_ids, world.solved.der_v_pu[0]),
+            measured_v_pu=named(self.der_ids, world.measure()),
+            uncontrolled=self._uncontrolled(),
+            switches=world.topology.switches,
+            bundle=self._grid.settings.bundle,
+            run=self._grid.recorder.run,
+            oscillating=self._oscillating(),
+            warnings=self.warnings(),
+        )
+
+    def warnings(self) -> list[str]:
+        world, rollout = self._world, self._rollout
+        found = [world.blocked_switching, self._grid.recorder.problem, rollout.problem]
+        if not world.solved.converged[0]:
+            found.append("The voltage has collapsed: the power flow has no solution. Remove load.")
+        if active := rollout.active:
+            certificate, epsilon = active.bundle.certificate, active.fleet.epsilon
+            if not certificate.admits(epsilon):
+                found.append(
+                    f"ε = {epsilon:g} was forced, and is outside the certificate, which needs "
+                    f"ε < {certificate.epsilon_max:.3g}."
+                )
+            found += active.watch.warnings(world)
+        if swinging := self._oscillating():
+            found.append(f"Control does not settle: the q of {listing(swinging, 20)} oscillates.")
+        return list(filter(None, found))
+
+    def agents(self) -> list[wire.AgentInfo]:
+        hub, spec, found = self._grid.hub, self._study.spec.emulation, []
+        for n, (der, session) in enumerate(zip(self.der_ids, hub.owners, strict=True)):
+            status, silent = hub.status(session), self._world.silent_rounds[n]
+            bounds = 0, spec.hold_rounds, spec.hold_rounds + spec.ramp_rounds - 1
+            stage = sum(silent > bound for bound in bounds)
+            cut_off = status == "online" and self._world.conditions.outage[n]
+            details: dict[str, Any] = {}
+            if session:
+                details = session.join.model_dump(include={"follows_bundle", "pid", "status_url"})
+                details |= {"transport": session.transport, "problem": session.problem}
+                details["response_ms"] = session.response_s and 1000 * session.response_s
+            info = wire.AgentInfo(
+                id=der,
+                status="outage" if cut_off else status,
+                setpoint=("agent", "held", "ramping", "fallback")[stage],
+                missed_rounds=hub.missed_rounds[n],
+                rejected=hub.rejections[n],
+                last_rejection=hub.last_rejections[n],
+                **details,
+            )
+            found.append(info)
+        return found
+
+    def scheduled(self, entry: Entry) -> dict[str, Any]:
+        """The fields of `wire.Scheduled`."""
+        active = entry.number in self._world.conditions.active
+        return {"id": str(entry.number), "added_round": entry.added_round, "active": active}
+
+    def study(self) -> wire.StudyInfo:
+        study, profiles = self._study, self._study.run.profiles
+        return wire.StudyInfo(
+            name=study.name,
+            feeder=study.feeder.name,
+            model=study.spec.feeder.model,
+            profiles=profiles.label,
+            band=study.band,
+            ders=list(study.ders),
+            steps=len(profiles),
+            step_minutes=profiles.step_minutes,
+            rounds_per_step=study.rounds_per_step,
+            start_time=str(profiles.times[0].astype("datetime64[s]")),
+            seed=study.spec.seed,
+            emulation=study.spec.emulation,
+            has_trainer=self._rollout.trainer is not None,
+            notes=list(study.notes),
+        )
+
+    def feeder(self) -> wire.FeederMap:
+        feeder, plant = self._world.topology.feeder, self._world.topology.plant
+        buses = feeder.buses
+        return wire.FeederMap(
+            name=feeder.name,
+            buses=self._buses,
+            links=[wire.Line(**vars(link)) for link in feeder.links],
+            nodes={node: buses[n] for node, n in zip(plant.nodes, plant.node_buses, strict=True)},
+            der_buses={der.id: self._study.feeder.der_bus(der.bus) for der in self._study.ders},
+        )
+
+    @cached_property
+    def _buses(self) -> list[wire.Bus]:
+        feeder = self._study.feeder
+        at, sources = positions(feeder), set(feeder.source_buses)
+        return [
+            wire.Bus(name=bus, x=at[bus][0], y=at[bus][1], source=bus in sources, load_kw=load.real)
+            for bus, load in zip(feeder.buses, feeder.load_kva, strict=True)
+        ]
+
+    def _oscillating(self) -> list[str]:
+        flags = oscillating(np.array(self._grid.recent_kvar)[None], self._world.ratings.span_kvar)
+        return [self.der_ids[n] for n in np.flatnonzero(flags[0])]
+
+    def _uncontrolled(self) -> wire.Twin:
+        world, study = self._world, self._study
+        if self._twin_plant is None or self._twin_plant[0] is not world.topology:
+            plant = world.topology.feeder.plant(study.ders, study.spec.feeder.model)
+            self._twin_plant = world.topology, plant
+        if self._twin is None or self._twin[0] is not world.conditions:
+            solved = self._twin_plant[1].solve(world.conditions.scenario, 0 * world.q_kvar[None])
+            self._twin = world.conditions, self._flow(solved)
+        return self._twin[1]
+
+    def _flow(self, solved: Solutions) -> wire.Twin:
+        return wire.Twin(
+            converged=bool(solved.converged[0]),
+            loss_kw=finite(solved.loss_kw[0]),
+            v_min_pu=finite(solved.v_pu.min()),
+            v_max_pu=finite(solved.v_pu.max()),
+            voltages_pu=named(self._world.topology.plant.nodes, solved.v_pu[0]),
+        )
