@@ -1,0 +1,121 @@
+"""One OpenDSS engine of its own, which touches nothing outside a temporary folder."""
+
+import re
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import opendssdirect
+from opendssdirect import DSSException
+
+from equivar.arrays import ComplexArray
+from equivar.errors import InputError
+
+_idle: list[Any] = []
+"""OpenDSSDirect.py never frees a context, so those of discarded engines are used again."""
+
+
+@dataclass(frozen=True)
+class Command:
+    text: str
+    origin: str
+    """The file and line, for errors."""
+
+
+SOLVE = "solve"
+
+
+@cache
+def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The engine's commands, and the options of `Set`, in the order that settles abbreviations."""
+    words = opendssdirect.Executive
+    return (
+        tuple(words.Command(n + 1).lower() for n in range(words.NumCommands())),
+        tuple(words.Option(n + 1).lower() for n in range(words.NumOptions())),
+    )
+
+
+class Engine:
+    """`data` holds the files that commands refer to, by name."""
+
+    def __init__(self, data: Mapping[str, bytes]) -> None:
+        # These three hold for the whole process, and a new context would otherwise change folder.
+        opendssdirect.Basic.AllowChangeDir(False)
+        opendssdirect.Basic.AllowEditor(False)
+        opendssdirect.Basic.AllowForms(False)
+        try:
+            self.dss = _idle.pop()
+        except IndexError:
+            self.dss = opendssdirect.NewContext()
+        folder = tempfile.TemporaryDirectory(prefix="equivar-opendss-")
+        weakref.finalize(self, _release, self.dss, folder)
+        for name, content in data.items():
+            Path(folder.name, name).write_bytes(content)
+        self.dss.Basic.DataPath(folder.name)
+        self.do(
+            "clear", "new circuit.blank", "set defaultbasefrequency=60 earthmodel=deri", "clear"
+        )
+
+    def do(self, *commands: str) -> None:
+        for command in commands:
+            self.dss.Text.Command(command)
+
+    def run(self, commands: Iterable[Command]) -> None:
+        """Run a script. Its solves only move the controls, so they are allowed to fail."""
+        for command in commands:
+            try:
+                self.do(command.text)
+            except DSSException as error:
+                if command.text != SOLVE:
+                    raise InputError(f"{command.origin}: {_cause(error)}") from None
+
+    def solve(self, *, afresh: bool = False) -> bool:
+        """A power flow with the controls held. `afresh` forgets every earlier one."""
+        try:
+            if afresh:
+                self.do("buildy")
+                self.dss.YMatrix.SolutionInitialized(False)
+            self.dss.Solution.SolveNoControl()
+        except DSSException:
+            return False
+        return bool(self.dss.Solution.Converged())
+
+    def each(self, interface: Any) -> Iterator[str]:
+        """Make each enabled element of a class the active one, and give its full name."""
+        more = interface.First()
+        while more:
+            yield self.dss.CktElement.Name().lower()
+            more = interface.Next()
+
+    def node_index(self) -> dict[str, int]:
+        """Where `675.2` is in `vectors`. Position 0 is the ground."""
+        return {name.lower(): n for n, name in enumerate(self.dss.Circuit.YNodeOrder(), 1)}
+
+    def vectors(self) -> tuple[ComplexArray, ComplexArray]:
+        """The engine's own node voltages and injected currents, valid until it rebuilds Y."""
+        size, matrix = 16 * (self.dss.Circuit.NumNodes() + 1), self.dss.YMatrix
+        volts, amps = (
+            self.dss.dss_ffi.buffer(p, size) for p in (matrix.VVector(), matrix.IVector())
+        )
+        return np.frombuffer(volts, dtype=complex), np.frombuffer(amps, dtype=complex)
+
+    def admittance(self) -> ComplexArray:
+        """The primitive admittance matrix of the active element, in siemens."""
+        values = np.array(self.dss.CktElement.YPrim(), dtype=float).view(complex)
+        return values.reshape(round(len(values) ** 0.5), -1).T
+
+
+def _release(dss: Any, folder: tempfile.TemporaryDirectory[str]) -> None:
+    dss.Basic.ClearAll()
+    folder.cleanup()
+    _idle.append(dss)
+
+
+def _cause(error: Exception) -> str:
+    text = re.sub(r"\s+", " ", str(error.args[-1])).strip(" .")
+    return f"OpenDSS says: {text}."

@@ -1,0 +1,105 @@
+"""A three-phase feeder, held as the commands that build it, so that it pickles."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from equivar.arrays import ComplexArray
+from equivar.control.der import Der
+from equivar.errors import InputError, listing, suggestion
+from equivar.feeder.base import Generator, Link
+from equivar.feeder.opendss.buses import Port
+from equivar.feeder.opendss.engine import Command
+from equivar.feeder.opendss.plant import Circuit, OpenDssPlant
+from equivar.feeder.opendss.wiring import supplied_nodes, survey
+from equivar.plant.base import Model
+
+
+@dataclass(frozen=True, eq=False)
+class OpenDssFeeder:
+    name: str
+    circuit: Circuit
+    live: bool
+    source_buses: tuple[str, ...]
+    generators: tuple[Generator, ...]
+    links: tuple[Link, ...]
+    coordinates: Mapping[str, tuple[float, float]]
+    notes: tuple[str, ...]
+    fingerprint: str
+    files: tuple[Path, ...]
+    """The script and every file that it calls."""
+
+    @cached_property
+    def buses(self) -> tuple[str, ...]:
+        return tuple(self.circuit.buses)
+
+    @cached_property
+    def load_kva(self) -> ComplexArray:
+        totals = dict.fromkeys(self.buses, 0j)
+        for bus, kva in self.circuit.loads.values():
+            totals[bus] += kva
+        return np.array(list(totals.values()))
+
+    def der_bus(self, bus: str) -> str:
+        return self._ports(bus)[0].bus
+
+    def der_ports(self, der: Der) -> tuple[Port, ...]:
+        """Where a DER is connected. In a generator's place, a bare bus means that one's phases."""
+        ports, inherited = self._ports(der.bus), self.circuit.generator_ports.get(der.id)
+        return inherited if inherited and inherited[0].bus == der.bus.strip().lower() else ports
+
+    def switched(self, closed: Mapping[str, bool]) -> "OpenDssFeeder":
+        names = {link.name for link in self.links}
+        states, texts = {}, []
+        for written, state in closed.items():
+            if (name := written.lower().removeprefix("line.")) not in names:
+                raise InputError(f'the feeder has no line "{written}".{suggestion(written, names)}')
+            states[name] = state
+        changed = {link.name for link in self.links if states.get(link.name) == (not link.closed)}
+        if not changed:
+            return self
+        engine = self.circuit.start()
+        for element in survey(engine):
+            if (name := element.name.removeprefix("line.")) in changed:
+                verb, ends = "close" if states[name] else "open", range(len(element.terminals))
+                texts += [f'enable "{element.name}"']
+                texts += [f'{verb} "{element.name}" term={end + 1}' for end in ends]
+        commands = [Command(text, self.name) for text in texts]
+        engine.run(commands)
+        supplied = supplied_nodes(survey(engine))
+        buses = self.circuit.buses.values()
+        if dead := [b.name for b in buses if any((b.name, n) not in supplied for n in b.phases)]:
+            raise InputError(f"that switching would cut off bus {listing(dead)}.")
+        return replace(
+            self,
+            circuit=replace(self.circuit, commands=(*self.circuit.commands, *commands)),
+            links=tuple(replace(k, closed=states.get(k.name, k.closed)) for k in self.links),
+            fingerprint=hashlib.sha256(f"{self.fingerprint}{texts}".encode()).hexdigest(),
+        )
+
+    def plant(self, ders: Sequence[Der] = (), model: Model = "ac") -> OpenDssPlant:
+        if model == "linear":
+            raise InputError(
+                f'{self.name}: an OpenDSS feeder has no "linear" model to run, as the engine '
+                'always solves the AC power flow. Use "ac".'
+            )
+        return OpenDssPlant(self.circuit, {der.id: self.der_ports(der) for der in ders}, self.live)
+
+    def _ports(self, written: str) -> tuple[Port, ...]:
+        name, *phases = written.strip().lower().split(".")
+        if name not in self.circuit.buses:
+            raise InputError(f'the feeder has no bus "{name}".{suggestion(name, self.buses)}')
+        if name in self.source_buses:
+            raise InputError(
+                f'a source holds bus "{name}", so a DER there cannot move any voltage.'
+            )
+        if not set(phases) <= {"1", "2", "3"} or len(set(phases)) < len(phases):
+            raise InputError(
+                f'"{written}" must be a bus and then its phases, each once, as in "{name}.1" or '
+                f'"{name}.1.3".'
+            )
+        return self.circuit.buses[name].ports([int(phase) for phase in phases])

@@ -1,0 +1,230 @@
+"""Flatten a script and the files it calls into the commands that build its circuit.
+
+The engine never sees a user's path. That is what keeps it from writing reports or starting
+programs, and what lets a model saved on Windows load anywhere.
+"""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path, PureWindowsPath
+
+from equivar.errors import InputError, listing, suggestion
+from equivar.feeder.opendss.engine import SOLVE, Command, vocabulary
+from equivar.files import decode
+
+MOST_MEGABYTES = 200
+_DEEPEST = 40
+
+_BUILDING = re.compile(
+    "new|edit|more|m|~|select|batchedit|enable|disable|open|close|remove|clear|var|makebuslist"
+    "|reprocessbuses|calcvoltagebases|setkvbase|setloadandgenkv|setbusxy|allocateloads|reconductor"
+    "|reduce|makeposseq"
+)
+_REFUSED = re.compile("doscmd|distribute|rephase|estimate|obfuscate|newactor|clone")
+_IDLE_OPTIONS = re.compile(
+    "mode|number|hour|sec|time|stepsize|h|year|loadmodel|algorithm|editor|casename|log|querylog"
+    "|recorder|tracecontrol|demandinterval|diverbose|overloadreport|voltexceptionreport|showexport"
+    "|showreports|dssvisualizationtool|registryupdate|parallel|activeactor|cpu|loadshapeclass"
+)
+_VALUE = r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:(?!//)[^\s,=!])+)"""
+_PARAMETER = re.compile(
+    rf"(?P<comment>!|//)|(?:(?P<key>[^\s,=!\"'(\[{{]+)\s*=\s*)?(?P<value>{_VALUE})"
+)
+_FILE_KEY = re.compile("(csv|pqcsv|sng|dbl)?file", re.IGNORECASE)
+
+
+@dataclass
+class Script:
+    commands: list[Command] = field(default_factory=list)
+    data: dict[str, bytes] = field(default_factory=dict)
+    """The shape and curve files, under the names that `commands` use."""
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    files: list[Path] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def read_script(path: Path) -> Script:
+    reader = _Reader(path.parent)
+    reader.follow(path, path.name)
+    if reader.skipped:
+        reader.script.notes.append(
+            f"{path.name}: only the circuit is read, so these were not run: "
+            f"{listing(reader.skipped)}."
+        )
+    return reader.script
+
+
+class _Reader:
+    def __init__(self, folder: Path) -> None:
+        self.script, self.skipped = Script(), dict[str, None]()
+        self._folder, self._size = folder, 0
+        self._open: list[Path] = []
+        self._variables: dict[str, str] = {}
+
+    def follow(self, path: Path, origin: str) -> None:
+        if path.resolve() in self._open or len(self._open) > _DEEPEST:
+            raise InputError(f"{origin}: {path.name} ends up calling itself.")
+        self._open.append(path.resolve())
+        self._folder = path.parent
+        for number, line in _lines(decode(self._read(path, origin), path.name)):
+            self._take(line, f"{path.name}, line {number}")
+        self._open.pop()
+
+    def _take(self, line: str, origin: str) -> None:
+        found = _parameters(line)
+        if not found:
+            return
+        first, *rest = found
+        verb = "edit" if first["key"] else _spelled_out(first["value"], 0, origin)
+        if verb in ("redirect", "compile"):
+            before = self._folder
+            self.follow(self._find(self._argument(rest, origin), origin, ".dss"), origin)
+            self._folder = before if verb == "redirect" else self._folder
+        elif verb == "cd":
+            self._move(self._argument(rest, origin))
+        elif verb in ("buscoords", "latlongcoords"):
+            self._place_buses(self._argument(rest, origin), origin, verb == "latlongcoords")
+        elif verb in ("set", SOLVE):
+            self._set(rest, origin)
+            self.script.commands += [Command(SOLVE, origin)] * (verb == SOLVE)
+        elif verb == "clearall":
+            self.script.commands.append(Command("clear", origin))
+        elif _BUILDING.fullmatch(verb):
+            if verb == "var":
+                self._variables |= {p["key"].lower(): _bare(p["value"]) for p in rest if p["key"]}
+            self.script.commands.append(Command(self._with_data(line, origin), origin))
+        elif _REFUSED.fullmatch(verb):
+            raise InputError(
+                f'{origin}: Equivar does not run "{first["value"]}". Remove the line, or run the '
+                "script in OpenDSS and give Equivar what `Save Circuit` writes."
+            )
+        else:
+            self.skipped[verb.capitalize()] = None
+
+    def _set(self, options: list[re.Match[str]], origin: str) -> None:
+        kept, name = [], ""
+        for option in options:
+            name = _spelled_out(option["key"], 1, origin) if option["key"] else name
+            if name == "datapath":
+                self._move(_bare(option["value"]))
+            elif _IDLE_OPTIONS.fullmatch(name):
+                if not option["value"].lower().startswith("snap"):
+                    self.skipped[f"Set {name}"] = None
+            else:
+                kept.append(option[0])
+        if kept:
+            self.script.commands.append(Command(f"set {' '.join(kept)}", origin))
+
+    def _with_data(self, line: str, origin: str) -> str:
+        """`line` without its comment, and with each file it names replaced by a copy."""
+        found = _parameters(line)
+        line = line[: found[-1].end()] if found else line
+        if "file" not in line.lower():
+            return line
+        for parameter in reversed(found):
+            key, value = (parameter["key"] or "").rpartition(".")[2], parameter["value"]
+            if _FILE_KEY.fullmatch(key):
+                content = self._read(path := self._find(_bare(value), origin), origin)
+                if key.lower() not in ("sngfile", "dblfile"):
+                    content = "\n".join(decode(content, path.name).splitlines()).encode()
+                value = f"{len(self.script.data)}-{re.sub(r'[^A-Za-z0-9.]', '_', path.name)}"
+                self.script.data[value] = content
+            elif value != _bare(value) and "=" in value:
+                value = value[0] + self._with_data(value[1:-1], origin) + value[-1]
+            line = line[: parameter.start("value")] + value + line[parameter.end("value") :]
+        return line
+
+    def _place_buses(self, name: str, origin: str, latitude_first: bool) -> None:
+        try:
+            path = self._find(name, origin)
+        except InputError as error:
+            self.script.notes.append(f"{error} The map is drawn without it.")
+            return
+        for line in decode(self._read(path, origin), path.name).splitlines():
+            with suppress(ValueError):  # a header, a comment or a blank line
+                bus, first, second = re.split(r"[,;\s]+", line.replace('"', "").strip())[:3]
+                x, y = map(float, (second, first) if latitude_first else (first, second))
+                if math.isfinite(x + y):
+                    self.script.coordinates[bus.lower()] = x, y
+
+    def _argument(self, found: list[re.Match[str]], origin: str) -> str:
+        if not found:
+            raise InputError(f"{origin}: the name of a file or folder is missing.")
+        return _bare(found[0]["value"])
+
+    def _move(self, name: str) -> None:
+        """A folder that is not here is one on the author's machine, and changes nothing."""
+        folder = self._locate(name)
+        self._folder = folder if folder and folder.is_dir() else self._folder
+
+    def _find(self, name: str, origin: str, suffix: str = "") -> Path:
+        for path in self._locate(name), self._locate(name + suffix):
+            if path and path.is_file():
+                return path
+        hint = suggestion(name, (path.name for path in self._folder.glob("*")))
+        if PureWindowsPath(name).drive:
+            hint = " Write the path relative to the script."
+        raise InputError(f'{origin}: there is no file "{name}".{hint}')
+
+    def _locate(self, name: str) -> Path | None:
+        """As Windows would: either slash, and any letter case unless that leaves a choice."""
+        name = re.sub(r"^@\w+", lambda word: self._variables.get(word[0].lower(), word[0]), name)
+        path = self._folder
+        try:
+            for part in Path(name.replace("\\", "/")).parts:
+                if (path / part).exists():
+                    path /= part
+                else:
+                    (path,) = (p for p in path.iterdir() if p.name.casefold() == part.casefold())
+        except (OSError, ValueError):
+            return None
+        return path
+
+    def _read(self, path: Path, origin: str) -> bytes:
+        try:
+            self._size += max(path.stat().st_size, 1000)
+            if self._size > MOST_MEGABYTES * 1e6:
+                raise InputError(f"{origin}: a model's files may hold {MOST_MEGABYTES} MB in all.")
+            self.script.files.append(path)
+            return path.read_bytes()
+        except OSError as error:
+            raise InputError(f"{origin}: {path.name} cannot be read: {error.strerror}.") from None
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """Numbered lines outside /* block comments */, which take whole lines."""
+    in_comment = False
+    for number, raw in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+        line = raw.replace("\xa0", " ").strip(" \t\f\x1a\ufeff")
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        else:
+            yield number, re.sub("^~", "~ ", line)
+
+
+def _parameters(line: str) -> list[re.Match[str]]:
+    found = []
+    for parameter in _PARAMETER.finditer(line):
+        if parameter["comment"]:
+            break
+        found.append(parameter)
+    return found
+
+
+def _bare(value: str) -> str:
+    return value[1:].rstrip("\"')]}") if value[0] in "\"'([{" else value
+
+
+def _spelled_out(word: str, kind: int, origin: str) -> str:
+    """The command (`kind` 0) or option (1) that `word` is, or is short for."""
+    known, short = vocabulary()[kind], word.lower()
+    if short in known:
+        return short
+    for name in known:
+        if name.startswith(short):
+            return name
+    what = ("command", "option")[kind]
+    raise InputError(f'{origin}: OpenDSS has no {what} "{word[:40]}".{suggestion(word, known)}')

@@ -1,0 +1,155 @@
+"""What is connected to what: which nodes are supplied, and which buses have a neutral."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeVar
+
+from scipy.cluster.hierarchy import DisjointSet
+
+from equivar.feeder.opendss.engine import Engine
+
+PHASES = (1, 2, 3)
+NEUTRAL = 4
+WOUND = ("transformer", "autotrans")
+CONDUCTING = ("line", "reactor", "capacitor")
+GENERATING = ("pvsystem", "generator")
+
+Pair = tuple[int, int]
+"""Two nodes of a bus. Node 0 is the ground."""
+Item = TypeVar("Item", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Terminal:
+    bus: str
+    nodes: tuple[int, ...]
+    closed: tuple[bool, ...]
+    delta: bool
+    kv: float
+    """The rating of a winding or a source, as the script gives it; 0 for anything else."""
+
+
+@dataclass(frozen=True)
+class Element:
+    name: str
+    """With its class, as in `line.l1`."""
+    enabled: bool
+    phases: int
+    terminals: tuple[Terminal, ...]
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def bus(self) -> str:
+        return self.terminals[0].bus
+
+    def pairs(self, terminal: Terminal) -> tuple[Pair, ...]:
+        """The nodes across each phase of a load, generator or winding."""
+        nodes = terminal.nodes
+        if terminal.delta:
+            return tuple(pairwise((*nodes[:3], nodes[0])))[: self.phases]
+        return tuple((node, (*nodes, 0)[self.phases]) for node in nodes[: self.phases])
+
+    def has_neutral(self, terminal: Terminal) -> bool:
+        return any(a not in PHASES or b not in PHASES for a, b in self.pairs(terminal))
+
+
+def survey(engine: Engine) -> list[Element]:
+    """Every element of the circuit, enabled or not."""
+    dss, elements = engine.dss, []
+    active = dss.CktElement
+    for name in map(str.lower, dss.Circuit.AllElementNames()):
+        dss.Circuit.SetActiveElement(name)
+        kind, phases, size = name.partition(".")[0], active.NumPhases(), active.NumConductors()
+        buses = active.BusNames()
+        connections, ratings = ["wye"] * len(buses), [0.0] * len(buses)
+        if kind in WOUND:
+            connections = _items(dss.Properties.Value("conns"))
+            ratings = [float(kv) for kv in _items(dss.Properties.Value("kvs"))]
+        elif kind in ("load", "storage", *GENERATING):
+            connections = [dss.Properties.Value("conn")]
+        elif kind == "vsource":
+            ratings[0] = float(dss.Properties.Value("basekv"))
+        terminals = []
+        for n, written in enumerate(buses):
+            bus, *given = written.lower().split(".")
+            nodes = [int(node) for node in given if node.isdigit()]
+            nodes += [k + 1 if k < phases else 0 for k in range(len(nodes), size)]
+            closed = [True] * size
+            if kind in (*WOUND, *CONDUCTING) and active.IsOpen(n + 1, 0):
+                closed = [not active.IsOpen(n + 1, k + 1) for k in range(size)]
+            delta = connections[n].lower() == "delta"
+            terminals.append(Terminal(bus, tuple(nodes[:size]), tuple(closed), delta, ratings[n]))
+        if terminals:
+            elements.append(Element(name, active.Enabled(), phases, tuple(terminals)))
+    return elements
+
+
+def supplied_nodes(elements: Iterable[Element]) -> set[tuple[str, int]]:
+    """The (bus, node) pairs that closed conductors and windings join to a source."""
+    root = ("", 0)
+    joins = [(root, root)]
+    for element in filter(lambda element: element.enabled, elements):
+        ends = [
+            [
+                (t.bus, n) if n and closed else None
+                for n, closed in zip(t.nodes, t.closed, strict=True)
+            ]
+            for t in element.terminals
+        ]
+        if element.kind == "vsource":
+            joins += [(root, node) for node in ends[0] if node]
+        elif element.kind in WOUND:
+            joins += pairwise(n for end in ends if any(end[: element.phases]) for n in end if n)
+        elif element.kind in CONDUCTING and len(ends) == 2:
+            joins += [(a, b) for a, b in zip(*ends, strict=True) if a and b]
+    return set(_joined(joins).subset(root)) - {root}
+
+
+def zones(elements: Sequence[Element]) -> dict[str, str]:
+    """For each bus, one bus that stands for all those it reaches without passing a transformer."""
+    joins = [(t.bus, t.bus) for element in elements for t in element.terminals]
+    joins += [(e.bus, e.terminals[-1].bus) for e in elements if e.kind in CONDUCTING and e.enabled]
+    groups = _joined(joins)
+    return {bus: groups[bus] for bus in groups}
+
+
+def three_wire_zones(elements: Iterable[Element], zone: dict[str, str]) -> set[str]:
+    """The zones in which equipment is connected between phases alone."""
+    seen: dict[str, set[str]] = defaultdict(set)
+    for element in filter(lambda element: element.enabled, elements):
+        if element.kind == "vsource":
+            seen[zone[element.bus]].add("source")
+        elif element.kind in ("load", *GENERATING, *WOUND):
+            for terminal in element.terminals:
+                if not element.has_neutral(terminal):
+                    use = "between phases"
+                elif element.kind in WOUND:
+                    use = "grounded winding" if 0 in terminal.nodes else "star point"
+                else:
+                    use = "to neutral"
+                seen[zone[terminal.bus]].add(use)
+    return {
+        name
+        for name, uses in seen.items()
+        if "between phases" in uses
+        and "grounded winding" not in uses
+        and not ("to neutral" in uses and uses & {"source", "star point"})
+    }
+
+
+def _joined(joins: Iterable[tuple[Item, Item]]) -> DisjointSet:
+    groups = DisjointSet()
+    for a, b in joins:
+        groups.add(a)
+        groups.add(b)
+        groups.merge(a, b)
+    return groups
+
+
+def _items(array: str) -> list[str]:
+    return array.strip("[] ").replace(",", " ").split()
