@@ -91,9 +91,9 @@ def describe_buses(
             base_v = min(rated, key=lambda value: abs(value - level_v), default=0.0)
             if not _near(base_v, level_v):
                 raise InputError(
-                    f'{origin}: bus "{name}" is at {level_v * sqrt(3) / 1000:.4g} kV, and no voltage '
-                    "base or transformer rating is near that. Check the transformer that feeds it, "
-                    "or add its level to `Set VoltageBases`."
+                    f'{origin}: bus "{name}" is at {level_v * sqrt(3) / 1000:.4g} kV, and no '
+                    "voltage base or transformer rating is near that. Check the transformer that "
+                    "feeds it, or add its level to `Set VoltageBases`."
                 )
             rebased.append(name)
         neutral = None if delta else NEUTRAL if name in with_neutral else 0
