@@ -1,44 +1,208 @@
-"""From a study's `[profiles]` table to its training and run profiles."""
+"""From a study's `[profiles]` table to its training and run schedules."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 from equivar.control.der import Der
+from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder
+from equivar.feeder.simbench import simbench_code
 from equivar.files import Folder
-from equivar.profiles.model import Column, Profiles
-from equivar.profiles.spec import ProfilesSpec
-from equivar.profiles.synthetic import synthetic_day
+from equivar.profiles.model import DEFAULT_DAY, Profiles
+from equivar.profiles.schedule import Schedule
+from equivar.profiles.spec import ProfilesSpec, SourceSpec
+from equivar.profiles.synthetic import synthetic_days
+from equivar.profiles.transform import (
+    nominal_factors,
+    perturbed,
+    resampled,
+    with_load_factors,
+    within,
+)
+
+_SIMBENCH_MONDAYS = date(2016, 1, 11), date(2016, 4, 11), date(2016, 7, 11), date(2016, 10, 10)
+_SIMBENCH_NOTE = (
+    "No profiles are named, so SimBench's year is used: the weeks from 11 January, 11 April, "
+    '11 July and 10 October 2016 for training, and the week after each for the run. Set "train_'
+    'periods" and "run_periods" under [profiles] for others.'
+)
+_GENERATED_STEPS_CHECKED = 1440
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What profiles need from the rest of a study. `origin` is its file name, for errors."""
+
+    folder: Folder
+    origin: str
+    feeder_source: str
+    ders: Sequence[Der]
+    seed: int
+
+    def place(self, key: str) -> str:
+        return f"{self.origin}, profiles.{key}"
 
 
 def load_profiles(
-    spec: ProfilesSpec | None,
-    folder: Folder,
-    origin: str,
+    spec: ProfilesSpec,
+    setting: Setting,
     feeder: Feeder,
-    ders: Sequence[Der],
-    seed: int,
-) -> tuple[Profiles, Profiles]:
-    """The training and the run profiles. `origin` is the study's file name, for errors."""
-    if spec is None:
-        train = synthetic_day(feeder, ders, seed)
+    run_file: Path | None = None,
+    notes: Sequence[str] = (),
+) -> tuple[Schedule, Schedule]:
+    """The training and run schedules, each with `notes`. `run_file` replaces the study's run."""
+    notes = list(notes)
+    if not spec.train:
+        spec = _with_default_source(spec, setting, notes)
+    found: dict[str, Profiles] = {}
+    problems: list[str] = []
+    whole = None
+    try:
+        whole = _source(spec, "train", setting, feeder)
+        found["train"] = within(whole, spec.train_periods, setting.place("train_periods"))
+    except InputError as error:
+        problems += error.problems
+    try:
+        if run_file is not None:
+            found["run"] = _replacement(run_file, spec, setting, feeder)
+        elif spec.run or (spec.run_periods and whole):
+            source = _source(spec, "run", setting, feeder) if spec.run or not whole else whole
+            found["run"] = within(source, spec.run_periods, setting.place("run_periods"))
+    except InputError as error:
+        problems += error.problems
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+
+    if spec.scale_to_nominal:
+        found = _scaled_to_nominal(found, feeder, spec.scale_to_nominal == "bus", notes)
+
+    def schedule(profiles: Profiles) -> Schedule:
+        noted = replace(profiles, notes=(*notes, *profiles.notes))
+        return Schedule(noted, feeder, setting.ders, spec.load_scale, spec.solar_scale)
+
+    def checked(profiles: Profiles, sources: Sequence[SourceSpec]) -> Schedule:
+        bound = schedule(profiles)
+        generated = bool(sources) and sources[0].source in ("synthetic", "sampled")
+        bound.note_odd_solar(_GENERATED_STEPS_CHECKED if generated else len(bound))
+        return bound
+
+    train = checked(found["train"], spec.train)
+    if "run" in found:
+        return train, checked(found["run"], () if run_file else spec.run or spec.train)
+    run = schedule(perturbed(found["train"], setting.seed))
+    run.notes = train.notes
+    return train, run
+
+
+def file_problems(spec: ProfilesSpec, setting: Setting) -> list[str]:
+    """What is wrong with the profile files, as far as can be told without a feeder."""
+    problems: list[str] = []
+    for key, sources in (("train", spec.train), ("run", spec.run)):
+        try:
+            if sources and sources[0].file is not None:
+                _files(sources, spec, setting.folder, setting.place(key), None, ())
+        except InputError as error:
+            problems += error.problems
+    return problems
+
+
+def _with_default_source(spec: ProfilesSpec, setting: Setting, notes: list[str]) -> ProfilesSpec:
+    if simbench_code(setting.feeder_source) is None:
+        return spec.model_copy(update={"train": (SourceSpec(source="synthetic"),)})
+    spec = spec.model_copy(update={"train": (SourceSpec(source="simbench"),)})
+    if spec.run or spec.train_periods or spec.run_periods:
+        return spec
+    notes.append(_SIMBENCH_NOTE)
+    weeks = {
+        key: tuple((day + timedelta(n), day + timedelta(n + 6)) for day in _SIMBENCH_MONDAYS)
+        for key, n in (("train_periods", 0), ("run_periods", 7))
+    }
+    return spec.model_copy(update=weeks)
+
+
+def _source(spec: ProfilesSpec, key: str, setting: Setting, feeder: Feeder) -> Profiles:
+    sources = spec.train if key == "train" else spec.run
+    first, ders = sources[0], setting.ders
+    seed = setting.seed + (key == "run") if first.seed is None else first.seed
+    if first.source is None:
+        return _files(sources, spec, setting.folder, setting.place(key), feeder, ders)
+    if first.source == "sampled":
+        from equivar.profiles.sampled import sampled
+
+        return sampled(feeder, ders, first, seed, spec.step_minutes or 1.0)
+    if first.source == "synthetic":
+        profiles = synthetic_days(feeder, ders, seed, first.days, first.start or DEFAULT_DAY)
+    elif (code := simbench_code(setting.feeder_source)) is not None:
+        from equivar.profiles.simbench import simbench_year
+
+        profiles = simbench_year(code)
     else:
-        train = _read(folder.file(spec.train, f"{origin}, profiles.train"))
-    if spec is not None and spec.run is not None:
-        return train, _read(folder.file(spec.run, f"{origin}, profiles.run"))
-    values = train.table[0 : len(train)]
-    noise = np.random.default_rng([seed, 1]).uniform(-0.1, 0.1, values.shape)
-    noise *= [column.kind == "load" for column in train.columns]
-    return train, replace(train, label=f"{train.label}, loads ±10 %", table=values * (1 + noise))
+        raise InputError(f'{setting.place(key)}: "simbench" needs a feeder named simbench:CODE.')
+    return resampled(profiles, spec.step_minutes, setting.place("step_minutes"))
 
 
-def _read(path: Path) -> Profiles:
-    frame = pd.read_csv(path, index_col=0, parse_dates=True)
-    times = frame.index.to_numpy().astype("datetime64[s]")
-    columns = tuple(Column._make(name.split(":")) for name in frame.columns)
-    step = float((times[1] - times[0]).astype(int)) / 60
-    return Profiles(path.name, times, step, columns, frame.to_numpy(dtype=float))
+def _files(
+    sources: Sequence[SourceSpec],
+    spec: ProfilesSpec,
+    folder: Folder,
+    where: str,
+    feeder: Feeder | None,
+    ders: Sequence[Der],
+) -> Profiles:
+    from equivar.profiles.reading.merge import read_files
+    from equivar.profiles.reading.targets import Targets
+
+    return read_files(sources, folder, where, Targets(feeder, ders), spec.step_minutes)
+
+
+def _replacement(path: Path, spec: ProfilesSpec, setting: Setting, feeder: Feeder) -> Profiles:
+    """Read as the first of the study's files that it resembles, or else with no options."""
+    from equivar.profiles.reading.layout import MisfitError
+
+    folder = setting.folder if setting.folder.confined else replace(setting.folder, root=Path())
+    plain = SourceSpec(file=str(path))
+    attempts = {
+        source.model_copy(update={"file": plain.file}).model_dump_json(): source
+        for source in (*spec.run, *spec.train)
+        if source.file is not None and source != SourceSpec(file=source.file)
+    }
+    errors = []
+    for model in (*attempts.values(), plain):
+        source = model.model_copy(update={"file": plain.file})
+        try:
+            profiles = _files([source], spec, folder, "profiles", feeder, setting.ders)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if model is plain:
+            return profiles
+        note = f"{path.name} was read with the options that the study gives for {model.file}."
+        return replace(profiles, notes=(note, *profiles.notes))
+    raise next((error for error in errors if not isinstance(error, MisfitError)), errors[0])
+
+
+def _scaled_to_nominal(
+    found: dict[str, Profiles], feeder: Feeder, per_bus: bool, notes: list[str]
+) -> dict[str, Profiles]:
+    """The run takes the training's factors, so that a heavier week stays heavier."""
+    train = found["train"]
+    factors = nominal_factors(train, feeder, per_bus)
+    buses = dict.fromkeys(
+        c.name for each in found.values() for c in each.columns if c.kind == "load"
+    )
+    if factors:
+        low, high = min(factors.values()), max(factors.values())
+        by = f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
+        notes.append(
+            f"Loads were multiplied by {by}, which brings the 97th percentile of "
+            f"{'each bus' if per_bus else 'their total'} in {train.label} to the nominal load."
+        )
+        factors = factors if per_bus else dict.fromkeys(buses, low)
+    if unscaled := [bus for bus in buses if bus not in factors]:
+        notes.append(
+            f"The load at bus {listing(unscaled)} was not scaled to nominal: its nominal load or "
+            f"its 97th percentile in {train.label} is not positive."
+        )
+    return {key: with_load_factors(each, factors) for key, each in found.items()}

@@ -1,9 +1,13 @@
 """Load and solar power at even steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import date
 from typing import Literal, NamedTuple, Protocol
 
 from equivar.arrays import Matrix, Times
+
+DEFAULT_DAY = date(2025, 6, 21)
+"""The date of values that have none of their own."""
 
 
 class Column(NamedTuple):
@@ -23,17 +27,24 @@ class Table(Protocol):
     def __getitem__(self, steps: slice, /) -> Matrix: ...
 
 
+class Gaps(NamedTuple):
+    filled_values: int = 0
+    dropped_steps: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Profiles:
     label: str
     """Where the values came from, for people. Generated values say "synthetic"."""
     times: Times
-    """The local clock time at the start of each step."""
+    """The local clock time at the start of each step. It jumps at clock changes and breaks."""
     step_minutes: float
     columns: tuple[Column, ...]
     table: Table
     notes: tuple[str, ...] = ()
     """What the reader mended or assumed."""
+    gaps: Gaps = field(default_factory=Gaps)
+    """In the files as a whole, whatever periods are selected from them."""
 
     def __len__(self) -> int:
         return len(self.times)

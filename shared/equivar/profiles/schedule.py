@@ -8,7 +8,7 @@ from equivar.arrays import Indices
 from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Feeder
-from equivar.plant.base import Scenarios
+from equivar.plant.base import Scenarios, chunks
 from equivar.profiles.model import Profiles
 
 
@@ -26,8 +26,17 @@ def nominal(feeder: Feeder, ders: Sequence[Der] = ()) -> Scenarios:
 class Schedule:
     """`schedule[a:b]` gives the scenarios of those steps. Columns are checked on construction."""
 
-    def __init__(self, profiles: Profiles, feeder: Feeder, ders: Sequence[Der]) -> None:
-        self.profiles = profiles
+    def __init__(
+        self,
+        profiles: Profiles,
+        feeder: Feeder,
+        ders: Sequence[Der],
+        load_scale: float = 1.0,
+        solar_scale: float = 1.0,
+    ) -> None:
+        """The scales multiply every load and every generator, with or without a column."""
+        self.profiles, self._ders = profiles, ders
+        self._load_scale, self._solar_scale = load_scale, solar_scale
         self._nominal = nominal(feeder, ders)
         buses = {bus: n for n, bus in enumerate(feeder.buses)}
         ids = {der.id: n for n, der in enumerate(ders)}
@@ -73,6 +82,37 @@ class Schedule:
             if names
         )
 
+    def note_odd_solar(self, steps: int) -> None:
+        """Add notes on DERs whose power is negative or above their rating in the first `steps`."""
+        columns, positions = self._der
+        lowest, highest = np.zeros(len(columns)), np.zeros(len(columns))
+        for part in (
+            chunks(min(steps, len(self)), len(self.profiles.columns)) if len(columns) else ()
+        ):
+            kw = self.profiles.table[part][:, columns] * self._solar_scale
+            lowest, highest = (
+                np.minimum(lowest, kw.min(axis=0)),
+                np.maximum(highest, kw.max(axis=0)),
+            )
+        ranges = list(zip((self._ders[n] for n in positions), lowest, highest, strict=True))
+        negative = [f"{der.id} ({low:.4g} kW)" for der, low, _ in ranges if low < 0]
+        above = [
+            f"{der.id} ({high:.4g} kW on {der.s_kva:.4g} kVA)"
+            for der, _, high in ranges
+            if der.s_kva and high > der.s_kva * (1 + 1e-9)
+        ]
+        label = self.profiles.label
+        if negative:
+            self.notes += (
+                f"{label}: the power of DER {listing(negative)} goes negative, and then counts as "
+                "load. If generation is written as negative, set scale = -1 for the file.",
+            )
+        if above:
+            self.notes += (
+                f"{label}: the power of DER {listing(above)} goes above s_kva. It is used as "
+                "given, and leaves no reactive power at those steps.",
+            )
+
     def __len__(self) -> int:
         return len(self.profiles)
 
@@ -90,4 +130,7 @@ class Schedule:
             extra_kva = start.repeat(count, axis=0)
             change_kw = values[:, self._unit[0]] - self._unit_kw
             np.subtract.at(extra_kva.T, self._unit[1], change_kw.T)
+            extra_kva *= self._solar_scale
+        load_kva *= self._load_scale
+        der_kw *= self._solar_scale
         return Scenarios(load_kva, der_kw, extra_kva)

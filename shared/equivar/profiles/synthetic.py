@@ -1,42 +1,66 @@
-"""A seeded synthetic day of households, sun and clouds, so that a study needs no data."""
+"""Seeded synthetic days of households, sun and clouds, so that a study needs no data."""
 
 from collections.abc import Sequence
+from datetime import date, timedelta
 
 import numpy as np
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.der import Der
 from equivar.feeder.base import Feeder
-from equivar.profiles.model import Column, Profiles
+from equivar.profiles.model import DEFAULT_DAY, Profiles
+from equivar.profiles.ratings import generated_columns
 
 _MINUTES = 1440
 _HOURS = np.arange(_MINUTES) / 60
-_Q_SHARE_OF_RATING = 0.44
 
 
-def synthetic_day(feeder: Feeder, ders: Sequence[Der], seed: int) -> Profiles:
-    """One-minute steps. The 97th percentile of the total load is the feeder's nominal load."""
-    rng = np.random.default_rng([seed, 0])
-    loaded = np.flatnonzero(feeder.load_kva.real)
-    nominal_kw = feeder.load_kva.real[loaded]
-    load_kw = _households(rng, len(loaded)) * nominal_kw
-    if len(loaded):
-        load_kw *= np.abs(nominal_kw).sum() / np.percentile(np.abs(load_kw).sum(axis=1), 97)
-    peaks = {unit.name: unit.p_kw for unit in feeder.generators}
-    for der in ders:
-        guess = peaks.get(der.id) or der.s_kva or der.q_max_kvar / _Q_SHARE_OF_RATING
-        peaks[der.id] = guess if der.p_peak_kw is None else der.p_peak_kw
-    solar_kw = _sunshine(rng, len(peaks)) * np.array(list(peaks.values()))
+def synthetic_days(
+    feeder: Feeder, ders: Sequence[Der], seed: int, days: int = 1, start: date = DEFAULT_DAY
+) -> Profiles:
+    """One-minute steps. Each day, the 97th percentile of the total load is the nominal load."""
+    columns, full_kw, notes = generated_columns(feeder, ders)
+    loads = sum(column.kind == "load" for column in columns)
     return Profiles(
-        label=f"synthetic day (seed {seed})",
-        times=np.datetime64("2025-06-21T00:00", "s") + 60 * np.arange(_MINUTES),
+        label=f"{'synthetic day' if days == 1 else f'{days} synthetic days'} (seed {seed})",
+        times=np.datetime64(start, "s") + 60 * np.arange(days * _MINUTES),
         step_minutes=1.0,
-        columns=(
-            *(Column("load", feeder.buses[n], "kw") for n in loaded),
-            *(Column("pv", name, "kw") for name in peaks),
-        ),
-        table=np.hstack([load_kw, solar_kw]),
+        columns=columns,
+        table=_Days(full_kw[:loads], full_kw[loads:], seed, start, days),
+        notes=notes,
     )
+
+
+class _Days:
+    """Each day is drawn from the seed and its date alone. Only the latest is kept."""
+
+    def __init__(self, load_kw: Vector, peak_kw: Vector, seed: int, start: date, days: int) -> None:
+        self._load_kw, self._peak_kw, self._seed = load_kw, peak_kw, seed
+        self._start, self._days = start, days
+        self._latest: tuple[int, Matrix] | None = None
+
+    def __getitem__(self, steps: slice, /) -> Matrix:
+        rows = range(self._days * _MINUTES)[steps]
+        values = np.empty((len(rows), len(self._load_kw) + len(self._peak_kw)))
+        done = 0
+        while done < len(rows):
+            number, minute = divmod(rows[done], _MINUTES)
+            latest = self._latest
+            if latest is None or latest[0] != number:
+                latest = self._latest = number, self._day(self._start + timedelta(number))
+            part = latest[1][minute : minute + len(rows) - done]
+            values[done : done + len(part)] = part
+            done += len(part)
+        return values
+
+    def _day(self, day: date) -> Matrix:
+        stream = [0] if day == DEFAULT_DAY else [2, day.toordinal()]
+        rng = np.random.default_rng([self._seed, *stream])
+        load_kw = _households(rng, len(self._load_kw)) * self._load_kw
+        if len(self._load_kw):
+            load_kw *= np.abs(self._load_kw).sum() / np.percentile(np.abs(load_kw).sum(axis=1), 97)
+        winter = (1 - np.cos(2 * np.pi * (day - DEFAULT_DAY).days / 365.25)) / 2
+        return np.hstack([load_kw, _sunshine(rng, len(self._peak_kw), winter) * self._peak_kw])
 
 
 def _bump(centre_hour: Vector, width_hours: float) -> Matrix:
@@ -60,8 +84,12 @@ def _households(rng: np.random.Generator, count: int) -> Matrix:
     return (0.2 + morning + evening) * np.exp(0.3 * _wander(rng, count, 12))
 
 
-def _sunshine(rng: np.random.Generator, count: int) -> Matrix:
-    """Share of peak power: a clear sky, dimmed by clouds that cover most roofs together."""
-    clear = np.sin(np.pi * np.clip((_HOURS - 6) / 13, 0, 1)).clip(0) ** 1.2
+def _sunshine(rng: np.random.Generator, count: int, winter: float) -> Matrix:
+    """Share of peak power: a clear sky, dimmed by clouds that cover most roofs together.
+
+    `winter` runs from 0 in June to 1 in December, when the day is shorter and the sun lower.
+    """
+    daytime = np.clip((_HOURS - 6 - 2 * winter) / (13 - 4 * winter), 0, 1)
+    clear = (1 - winter / 2) * np.sin(np.pi * daytime).clip(0) ** 1.2
     cloud = 0.9 * _wander(rng, 1, 20) + 0.44 * _wander(rng, count, 6)
     return np.asarray(clear[:, None] * (1 - 0.7 / (1 + np.exp(-5 * (cloud - 0.9)))))

@@ -1,21 +1,26 @@
 """From a study file to a `Study`, reporting as many problems at once as can be found."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from equivar.control.der import Band, Der
+from equivar.emulation.check import event_problems
 from equivar.errors import InputError
 from equivar.feeder.base import Feeder
 from equivar.feeder.load import read_feeder
 from equivar.files import Folder, read_toml
-from equivar.profiles.load import load_profiles
-from equivar.profiles.schedule import Schedule
+from equivar.profiles.load import Setting, file_problems, load_profiles
+from equivar.profiles.spec import ProfilesSpec
 from equivar.schema import validate
 from equivar.study.model import Study
+from equivar.study.salvage import UNKNOWN, salvage
 from equivar.study.spec import StudySpec
 
 BUILTIN_STUDY = Path(__file__).with_name("builtin.toml")
+_MAX_PROBLEMS = 200
 
 
 def load_study(
@@ -24,22 +29,44 @@ def load_study(
     run_profiles: str | PathLike[str] | None = None,
     confined: bool = False,
 ) -> Study:
-    """Read a study file, or the built-in study.
+    """Read a study file, the `study.toml` in a folder, or the built-in study.
 
     `run_profiles` is a file to simulate in place of the study's own. Pass `confined` for a study
     from the network: it may then name only files in its own folder, and none that can run code.
     """
     file = BUILTIN_STUDY if path is None else Path(path)
-    if file.is_dir():
-        file /= "study.toml"
-    spec = validate(StudySpec, read_toml(file), file.name)
-    study = build_study(spec, Folder(file.parent, confined), file.name)
+    with suppress(OSError):  # reading the file will report it
+        file = file / "study.toml" if file.is_dir() else file
+        if confined:
+            Folder(file.parent, confined).file(file.name, "study")
+        elif not file.exists():
+            file = Folder().file(str(file), "study")
+    folder, notes = Folder(file.parent, confined), list[str]()
+    data = read_toml(file, notes)
+    if not data:
+        raise InputError(f"{file.name}: the file is empty. `equivar init` writes a study.")
+    run_file = None if run_profiles is None else Path(run_profiles)
+    try:
+        spec = validate(StudySpec, data, file.name)
+    except InputError as error:
+        problems = list(error.problems)
+        try:
+            build_study(salvage(data), folder, file.name, run_file)
+        except InputError as further:
+            problems += further.problems
+        raise _all_of(problems) from None
+    study = build_study(spec, folder, file.name, run_file, notes)
     return study if path is None or confined else replace(study, path=file.resolve())
 
 
-def build_study(spec: StudySpec, folder: Folder, origin: str) -> Study:
+def build_study(
+    spec: StudySpec,
+    folder: Folder,
+    origin: str,
+    run_file: Path | None = None,
+    notes: Sequence[str] = (),
+) -> Study:
     """Read the files that `spec` names. `origin` is the study's file name, for errors."""
-    feeder = read_feeder(spec.feeder, folder, f"{origin}, feeder.source")
     ders = tuple(
         Der(
             id=der.id,
@@ -51,20 +78,28 @@ def build_study(spec: StudySpec, folder: Folder, origin: str) -> Study:
         )
         for der in spec.der
     )
+    profiles = spec.profiles or ProfilesSpec()
+    setting = Setting(folder, origin, spec.feeder.source, ders, spec.seed)
+    try:
+        feeder = read_feeder(spec.feeder, folder, f"{origin}, feeder.source")
+    except InputError as error:
+        problems = [] if spec.feeder.source == UNKNOWN else list(error.problems)
+        problems += _der_problems(ders, None, origin) + file_problems(profiles, setting)
+        raise _all_of(problems) from None
     problems = _der_problems(ders, feeder, origin)
     try:
-        profiles = load_profiles(spec.profiles, folder, origin, feeder, ders, spec.seed)
-        train, run = (Schedule(each, feeder, ders) for each in profiles)
+        train, run = load_profiles(profiles, setting, feeder, run_file, notes)
     except InputError as error:
-        raise InputError(*problems, *error.problems) from None
-    if problems:
-        raise InputError(*problems)
+        problems += [*error.problems, *event_problems(spec, feeder, ders, origin)]
+        raise _all_of(problems) from None
+    if problems := problems + event_problems(spec, feeder, ders, origin, len(run)):
+        raise _all_of(problems)
     band = Band(spec.limits.v_min_pu, spec.limits.v_max_pu)
     name = spec.name or Path(origin).stem
     return Study(name, spec, feeder, ders, band, train, run, files=tuple(folder.used))
 
 
-def _der_problems(ders: tuple[Der, ...], feeder: Feeder, origin: str) -> list[str]:
+def _der_problems(ders: tuple[Der, ...], feeder: Feeder | None, origin: str) -> list[str]:
     problems, seen = [], set()
     for number, der in enumerate(ders, 1):
         where = f'{origin}, der #{number} ("{der.id}")'
@@ -72,7 +107,15 @@ def _der_problems(ders: tuple[Der, ...], feeder: Feeder, origin: str) -> list[st
             problems.append(f"{where}: an earlier DER has this id, apart from letter case at most.")
         seen.add(der.id.casefold())
         try:
-            feeder.der_bus(der.bus)
+            if feeder is not None and der.bus != UNKNOWN:
+                feeder.der_bus(der.bus)
         except InputError as error:
             problems.append(f"{where}: {error}")
     return problems
+
+
+def _all_of(problems: list[str]) -> InputError:
+    problems = list(dict.fromkeys(problems))
+    if (more := len(problems) - _MAX_PROBLEMS) > 0:
+        problems[_MAX_PROBLEMS:] = [f"There are {more} more problems."]
+    return InputError(*problems)

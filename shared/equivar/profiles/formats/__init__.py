@@ -1,0 +1,1 @@
+"""CSV, xlsx and Parquet files as rows of cells, read in batches."""

@@ -1,0 +1,1 @@
+"""From the cells of meter files to profiles at even steps."""

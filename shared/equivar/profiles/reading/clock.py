@@ -1,0 +1,78 @@
+"""Clock changes: between the times that a clock shows and instants, which run evenly."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from functools import lru_cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from equivar.arrays import Flags, Indices
+from equivar.profiles.reading.stamps import DAY_S
+
+TRIED_ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Helsinki", "America/Chicago", "America/Santiago"),
+    *("Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "America/Mexico_City"),
+)
+"""One zone for each common pattern of clock changes."""
+
+
+def shown(seconds: float) -> str:
+    """A clock time for a message."""
+    return str(np.datetime64(int(seconds), "s")).replace("T", " ").removesuffix(":00")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """All in seconds. `offsets[n]` is the lead on UTC up to the instant `changes[n]`."""
+
+    changes: tuple[int, ...] = ()
+    offsets: tuple[int, ...] = (0,)
+    is_utc: bool = False
+    """Whether instants are true UTC. Otherwise the file gave no zone, and they only run evenly."""
+
+    @classmethod
+    def of_offsets(cls, instants: Indices, offsets: Indices) -> "Clock":
+        order = np.argsort(instants, kind="stable")
+        instants, offsets = instants[order], offsets[order]
+        moves = np.flatnonzero(np.diff(offsets)) + 1
+        return cls(tuple(instants[moves].tolist()), tuple(offsets[[0, *moves]].tolist()), True)
+
+    @classmethod
+    def of_zone(cls, name: str, times: Indices, is_utc: bool) -> "Clock":
+        """The zone's clock over the span of `times`."""
+        return cls(*_changes(name, int(times.min()) // DAY_S, int(times.max()) // DAY_S), is_utc)
+
+    def times(self, instants: Indices) -> Indices:
+        return instants + np.array(self.offsets)[np.searchsorted(self.changes, instants, "right")]
+
+    def instants(self, times: Indices, second: Flags | bool = False) -> Indices:
+        """A time that the clock shows twice is the first, except where `second`."""
+        offsets, changes = np.array(self.offsets), np.array(self.changes, dtype=np.int64)
+        early = np.searchsorted(changes + offsets[:-1], times, "right")
+        late = np.searchsorted(changes + offsets[1:], times, "right")
+        return np.asarray(times - offsets[np.where(second, np.maximum(early, late), early)])
+
+    def convert(self, instants: Indices, other: "Clock") -> Indices:
+        """These instants on `other`: the same if both are UTC, else where it shows the same."""
+        if self == other or (self.is_utc and other.is_utc):
+            return instants
+        times = self.times(instants)
+        return other.instants(times, self.instants(times) != instants)
+
+
+@lru_cache(maxsize=64)
+def _changes(name: str, first_day: int, last_day: int) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    zone = ZoneInfo(name)
+
+    def offset(instant: int) -> int:
+        lead = datetime.fromtimestamp(instant, UTC).astimezone(zone).utcoffset()
+        return int(lead.total_seconds()) if lead else 0
+
+    changes, offsets = [], [offset((first_day - 1) * DAY_S)]
+    for end in range(first_day * DAY_S, (last_day + 3) * DAY_S, DAY_S):
+        if offset(end) != offsets[-1]:
+            quarters = range(end - DAY_S, end + 1, 900)
+            changes.append(next(each for each in quarters if offset(each) != offsets[-1]))
+            offsets.append(offset(end))
+    return tuple(changes), tuple(offsets)
