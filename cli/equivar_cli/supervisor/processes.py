@@ -117,7 +117,10 @@ class Supervisor:
         self.processes: list[Process] = []
 
     def __enter__(self) -> "Supervisor":
-        self.logs.mkdir(parents=True, exist_ok=True)
+        try:
+            self.logs.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.logs}: {error.strerror}. Choose another --store.") from None
         reader, self._lifeline = os.pipe()
         script = Path(__file__).with_name("reaper.py")
         self._reaper = subprocess.Popen(

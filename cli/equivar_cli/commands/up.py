@@ -1,0 +1,72 @@
+import json
+import shlex
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import click
+
+from equivar.web.bind import LOOPBACK
+from equivar_cli.options import PATH, epsilon_option, force_option, json_option, study_argument
+from equivar_cli.output import print_json, progress_bars, warn
+from equivar_cli.supervisor.options import ders_per_process_option, external_option
+
+
+@click.command("up", context_settings={"show_default": True})
+@study_argument
+@click.option("--models", type=PATH, help="Serve this bundle, and do not train.")
+@click.option(
+    "--port", type=click.IntRange(1, 65534), default=8000, help="The trainer takes the next."
+)
+@click.option("--clock", type=click.Choice(["paused", "realtime", "fast"]), default="realtime")
+@click.option(
+    "--store", type=PATH, help="Folder for bundles, runs and logs. Default: .equivar/PORT."
+)
+@click.option(
+    "--host", default=LOOPBACK, help="Any but loopback needs EQUIVAR_TOKEN or --insecure."
+)
+@click.option("--insecure", is_flag=True, help="Listen beyond loopback without a token.")
+@click.option("--transport", type=click.Choice(["websocket", "http"]), default="websocket")
+@click.option("--restart", is_flag=True, help="Start a process again when it dies.")
+@ders_per_process_option
+@external_option
+@epsilon_option
+@force_option
+@json_option
+def command(study_path: Path | None, restart: bool, as_json: bool, **options: Any) -> None:
+    """Run the grid, the trainer and an agent per DER, until Ctrl-C.
+
+    The first start trains the study; later ones reuse the bundle while the study is unchanged.
+    """
+    from equivar_cli.supervisor.ports import require_ports
+    from equivar_cli.supervisor.processes import interrupt_on_stop_signals
+
+    require_ports(options["host"], options["port"], insecure=options["insecure"])
+    options["store"] = options["store"] or Path(".equivar", str(options["port"]))
+    with suppress(KeyboardInterrupt), interrupt_on_stop_signals(), ExitStack() as running:
+        from equivar import load_bundle, load_study
+        from equivar_cli.supervisor.stack import Settings, Stack
+        from equivar_cli.supervisor.watch import watch
+
+        study, settings = load_study(study_path), Settings(**options)
+        warn(study.notes)
+        if settings.models:
+            load_bundle(settings.models).fleet(study, settings.epsilon, force=settings.force)
+        with progress_bars() as progress:
+            stack = running.enter_context(Stack(study, settings, progress))
+        if as_json:
+            pids = {process.name: process.pid for process in stack.supervisor.processes}
+            print_json({"grid": stack.url, "trainer": stack.trainer_url, "pids": pids})
+        else:
+            der = study.ders[0]
+            load = json.dumps({"bus": der.bus, "p_kw": round(der.q_max_kvar - der.q_min_kvar) / 4})
+            token = ' -H "Authorization: Bearer $EQUIVAR_TOKEN"' * ("#" in stack.dashboard_url)
+            click.echo(
+                f"{study.name} is running, with agents for {len(stack.agents)} of "
+                f"{len(study.ders)} DERs. Ctrl-C stops it.\n"
+                f"  Dashboard   {stack.dashboard_url}\n"
+                f"  Trainer     {stack.trainer_url}/v1/bundles\n"
+                f"  Logs        {stack.supervisor.logs}\n"
+                f"  Add a load  curl{token} {stack.url}/v1/perturbations -d {shlex.quote(load)}"
+            )
+        watch(stack, warn, restart=restart)

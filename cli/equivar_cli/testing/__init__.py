@@ -1,0 +1,1 @@
+"""Testing your own agents: the pytest fixtures, and the conformance scenarios."""

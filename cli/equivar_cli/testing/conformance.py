@@ -1,0 +1,202 @@
+"""The scenarios of `equivar conformance`. They judge an agent by its setpoints alone."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from equivar.arrays import Matrix, Vector
+from equivar.emulation.spec import Delay, Event, Meter
+from equivar.errors import EquivarError, ServiceError
+from equivar.progress import Progress
+from equivar_cli.supervisor.stack import Stack
+from equivar_cli.testing.rig import Probe
+
+# Shares are of a DER's range of q, and voltages are shares of the band's width.
+MOST_ROUNDS = 1200
+WINDOW_ROUNDS = 20
+SETTLED_SHARE = 0.002
+RESPONSE_SHARE = 0.01
+SAME_SHARE = 0.05
+NOISE_SHARE = 0.1
+NOISE_OF_BAND = 1 / 30
+BEYOND_BAND = 0.1
+DELAY_ROUNDS = 2
+
+
+class Verdict(NamedTuple):
+    scenario: str
+    result: Literal["pass", "fail", "skip"]
+    reason: str
+
+
+class _FailedError(EquivarError):
+    """The agent did not do what a scenario asks."""
+
+
+def check_agent(
+    stack: Stack,
+    command: Sequence[str],
+    der_ids: list[str],
+    scenarios: Sequence[str],
+    timeout_s: float,
+    progress: Progress,
+) -> list[Verdict]:
+    """Run a copy of `command` for each DER, on a paused grid that has no other agents."""
+    trial, names = _Trial(stack, der_ids, timeout_s), ["join", *scenarios]
+    for der_id in der_ids:
+        stack.start_agent(command, der_id)
+    verdicts: list[Verdict] = []
+    for name in names:
+        progress("Running the scenarios", len(verdicts), len(names))
+        if verdicts and trial.broken():
+            verdicts.append(Verdict(name, "skip", "the agent is not answering."))
+            continue
+        try:
+            verdicts.append(Verdict(name, "pass", getattr(trial, name.replace("-", "_"))()))
+        except EquivarError as error:
+            verdicts.append(Verdict(name, "fail", str(error)))
+    progress("Running the scenarios", len(names), len(names))
+    return verdicts
+
+
+class _Trial:
+    """Each scenario returns what it saw, or raises what was wrong."""
+
+    def __init__(self, stack: Stack, der_ids: list[str], timeout_s: float) -> None:
+        self._stack, self._grid, self._ids, self._timeout_s = (
+            stack,
+            stack.client,
+            der_ids,
+            timeout_s,
+        )
+        ders, band = {der.id: der for der in stack.study.ders}, stack.study.band
+        self._range = np.array([ders[i].q_max_kvar - ders[i].q_min_kvar for i in der_ids])
+        self._width = band.v_max_pu - band.v_min_pu
+        probe = Probe.of(stack.study, der_ids[0])
+        self._sag = probe.load_for(band.v_min_pu - BEYOND_BAND * self._width)
+        self._swell = probe.load_for(band.v_max_pu + BEYOND_BAND * self._width)
+        self._hanging = False
+        for event in reversed(self._grid.events()):
+            self._grid.remove(event.id)
+        self._grid.set_clock("paused", step=probe.step, hold=True)
+
+    def broken(self) -> bool:
+        with suppress(ServiceError):
+            agents = self._grid.agents()
+            return self._hanging or any(agents[der].status != "online" for der in self._ids)
+        return True
+
+    def join(self) -> str:
+        self._stack.wait_for_agents(self._timeout_s)
+        self._rounds(WINDOW_ROUNDS)
+        return f"answered {WINDOW_ROUNDS} rounds, in time and within the limits."
+
+    def step(self) -> str:
+        calm, _ = self._settle()
+        seen = []
+        for load, sign, cause in (self._sag, 1, "load"), (self._swell, -1, "generation"):
+            with self._during(load):
+                q_kvar, rounds = self._settle()
+            moved = float(q_kvar[0] - calm[0])
+            what = f"{abs(load.p_kw):g} kW of {cause} moved {self._ids[0]} by {moved:+.3g} kvar"
+            if sign * moved < RESPONSE_SHARE * self._range[0]:
+                need = "low, so q must rise" if sign > 0 else "high, so q must fall"
+                raise _FailedError(f"{what}, but the voltage was too {need}.")
+            seen.append(f"{what}, settled by round {rounds}")
+        return "; ".join(seen) + "."
+
+    def noise(self) -> str:
+        noise_pu = NOISE_OF_BAND * self._width
+        with self._during(self._sag):
+            settled, _ = self._settle()
+            with self._during(Meter(noise_pu=noise_pu)):
+                scatter = np.sqrt(((self._rounds(4 * WINDOW_ROUNDS) - settled) ** 2).mean(axis=0))
+        what = f"noise of {noise_pu:.2g} p.u. scattered"
+        return self._within(scatter, NOISE_SHARE, what)
+
+    def delay(self) -> str:
+        with self._during(self._sag):
+            prompt, _ = self._settle()
+        self._settle()
+        with self._during(Delay(rounds=DELAY_ROUNDS)), self._during(self._sag):
+            delayed, _ = self._settle()
+        what = f"readings {DELAY_ROUNDS} rounds old shifted the equilibrium of"
+        return self._within(delayed - prompt, SAME_SHARE, what)
+
+    def agent_restart(self) -> str:
+        def restart() -> None:
+            for process in self._stack.agents.values():
+                process.kill()
+            self._grid.wait_for(self._ids, "dead", self._timeout_s)
+            for process in self._stack.agents.values():
+                process.start()
+
+        return self._rejoin(restart, "coming back from kill -9 moved")
+
+    def grid_restart(self) -> str:
+        return self._rejoin(self._stack.grid.start, "rejoining a restarted grid moved")
+
+    def _rejoin(self, upset: Callable[[], None], what: str) -> str:
+        with self._during(self._sag):
+            settled, _ = self._settle()
+            upset()
+            self._grid.wait_for([], timeout_s=300)
+            self._stack.wait_for_agents(self._timeout_s)
+            jump = np.abs(self._rounds(WINDOW_ROUNDS) - settled).max(axis=0)
+        return self._within(jump, SAME_SHARE, what, " Start each round from the reading's q_kvar.")
+
+    @contextmanager
+    def _during(self, event: Event) -> Iterator[None]:
+        event_id = self._grid.add_event(event).id
+        try:
+            yield
+        finally:
+            self._grid.remove(event_id)
+
+    def _within(self, kvar: Vector, most: float, what: str, advice: str = "") -> str:
+        shares = np.abs(kvar) / self._range
+        seen = f"{what} {self._ids[shares.argmax()]} by {shares.max():.1%} of its range"
+        if shares.max() > most:
+            raise _FailedError(f"{seen}; the limit is {most:.0%}.{advice}")
+        return f"{seen}."
+
+    def _settle(self) -> tuple[Vector, int]:
+        """The equilibrium, and the rounds after which q was seen to be at rest."""
+        for rounds in range(0, MOST_ROUNDS, WINDOW_ROUNDS):
+            q_kvar = self._rounds(WINDOW_ROUNDS)
+            swing = np.ptp(q_kvar, axis=0) / self._range
+            if swing.max() <= SETTLED_SHARE:
+                return q_kvar[-1], rounds
+        raise _FailedError(
+            f"{self._ids[swing.argmax()]} still swings by {swing.max():.1%} of its range after "
+            f"{MOST_ROUNDS} rounds. If it oscillates, lower its step size or its slope."
+        )
+
+    def _rounds(self, count: int) -> Matrix:
+        """[count, D] the applied q. Every round must be answered with a setpoint that is taken."""
+        before = self._refusals()
+        first = self._grid.state().round
+        state = self._grid.run_rounds(count)
+        rows = list(self._grid.rows(state.run, after=first))
+        if refusals := self._refusals() - before:
+            der = next(iter(refusals))
+            rejection = self._grid.agents()[der].last_rejection
+            self._hanging = rejection is not None and rejection.reason == "late"
+            detail = rejection.detail if rejection else ""
+            raise _FailedError(f"the grid refused {refusals[der]} setpoints of {der}: {detail}")
+        for der in self._ids:
+            if missed := sum(row.outcome[der] == "missed" for row in rows):
+                self._hanging, process = True, self._stack.agents[der]
+                if not process.running():
+                    raise _FailedError(str(process.failure()))
+                raise _FailedError(f"{der} left {missed} of {count} rounds without a setpoint.")
+        if not state.converged:
+            raise _FailedError("the setpoints collapsed the voltage.")
+        return np.array([[row.q_kvar[der] for der in self._ids] for row in rows])
+
+    def _refusals(self) -> Counter[str]:
+        agents = self._grid.agents()
+        return Counter({der: sum(agents[der].rejected.values()) for der in self._ids})

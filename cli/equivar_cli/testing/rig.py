@@ -1,0 +1,76 @@
+"""What a test of agents needs from any study: curves without training, and a telling load step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from equivar.bundle.store import Bundle, make_bundle
+from equivar.control.curves import TanhCurve
+from equivar.emulation.spec import Load
+from equivar.emulation.world import World
+from equivar.errors import InputError
+from equivar.simulation.certify import certify_curves
+from equivar.study.model import Study
+
+_SAMPLED_STEPS = 96
+_GENTLE_EPSILON = 0.1
+
+
+def droop_bundle(study: Study) -> Bundle:
+    """A certified droop across the band for every DER, slow enough to bear a short delay."""
+    low, high = study.band.v_min_pu, study.band.v_max_pu
+    curves = [
+        TanhCurve(
+            (der.q_max_kvar + der.q_min_kvar) / 2,
+            np.array([(der.q_min_kvar - der.q_max_kvar) / 2]),
+            np.array([(low + high) / 2]),
+            2 / (high - low),
+        )
+        for der in study.ders
+    ]
+    epsilon = min(_GENTLE_EPSILON, certify_curves(study, curves).epsilon / 2)
+    return make_bundle(study, curves, certify_curves(study, curves, epsilon), "droop")
+
+
+class Probe(NamedTuple):
+    """Where to disturb a study: its calmest profile step, and a DER's bus."""
+
+    study: Study
+    step: int
+    der: int
+
+    @classmethod
+    def of(cls, study: Study, der_id: str) -> "Probe":
+        plant, band, excess = study.plant(), study.band, {}
+        for step in range(0, len(study.run), max(1, len(study.run) // _SAMPLED_STEPS)):
+            scenario = study.run[step : step + 1]
+            solved = plant.solve(scenario, 0 * scenario.der_kw)
+            if solved.converged[0]:
+                excess[step] = float(band.excess_pu(solved.v_pu.min(), solved.v_pu.max()))
+        if not excess:
+            raise InputError(f'study "{study.name}": its power flow diverges at every step tried.')
+        der = [der.id for der in study.ders].index(der_id)
+        return cls(study, min(excess, key=excess.__getitem__), der)
+
+    def load_for(self, v_pu: float) -> Load:
+        """The load, or generation, that takes the DER's voltage to `v_pu` with the fleet idle."""
+        world, der = World(self.study), self.study.ders[self.der]
+        for number in list(world.entries)[::-1]:
+            world.remove(number)
+        world.set_clock(self.step, hold=True)
+        start = float(world.solved.der_v_pu[0, self.der])
+
+        def share(p_kw: float) -> float:
+            """Of the way to `v_pu`; NaN on a collapse."""
+            entry = world.add(Load(bus=der.bus, p_kw=p_kw))
+            reached = float(world.solved.der_v_pu[0, self.der])
+            world.remove(entry.number)
+            return (reached - start) / (v_pu - start)
+
+        short, far = 0.0, float(np.copysign(der.q_max_kvar - der.q_min_kvar, start - v_pu))
+        while abs(far) < 1e8 and share(far) < 1:
+            short, far = far, 2 * far
+        for _ in range(12):
+            middle = (short + far) / 2
+            short, far = (middle, far) if share(middle) < 1 else (short, middle)
+        return Load(bus=der.bus, p_kw=float(f"{short:.3g}"))
