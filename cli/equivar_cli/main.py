@@ -15,7 +15,7 @@ _EXTRAS = {
     "trainer": ("cvxpy", "daqp", "torch"),
     "pandapower": ("pandapower", "simbench"),
     "opendss": ("dss", "opendssdirect"),
-    "report": ("jinja2", "matplotlib"),
+    "report": ("jinja2", "markupsafe", "matplotlib"),
     "sweep": ("dask", "distributed"),
     "compose": ("yaml",),
 }

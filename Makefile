@@ -1,0 +1,55 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/pip install --quiet --constraint requirements.lock --editable
+
+.PHONY: demo test test-long test-docker lint bench lock test-tools
+
+# On a terminal the demo stays up, so that there is time to open the dashboard.
+demo: $(VENV)/.run
+	@if [ -t 0 ] && [ -t 1 ]; then $(BIN)/equivar demo --stay; else $(BIN)/equivar demo; fi
+
+test: $(VENV)/.dev test-tools
+	$(BIN)/pytest -n 2 --dist loadfile -ra
+
+test-long: $(VENV)/.dev test-tools
+	$(BIN)/pytest -m long -s --timeout 3600
+
+test-docker: $(VENV)/.dev
+	$(BIN)/pytest -m docker --timeout 3000
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks $(ROWS)
+
+# Record the versions now installed as the tested ones.
+lock:
+	$(BIN)/pip freeze --exclude-editable | sed 's/+cpu$$//' > requirements.lock
+
+# The tests drive a browser and run an agent made of curl and jq.
+test-tools: $(VENV)/.dev
+	@missing=$$(for tool in chromium curl jq; do command -v $$tool >/dev/null || echo $$tool; done); \
+	if [ -z "$$missing" ]; then :; \
+	elif [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -qq && DEBIAN_FRONTEND=noninteractive \
+		apt-get install -y -qq --no-install-recommends $$missing >/dev/null; \
+	elif ! command -v chromium >/dev/null; then $(BIN)/playwright install chromium; fi
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Equivar needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.run: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into $(VENV); the first time takes a few minutes."
+	$(INSTALL) '.[grid,trainer]'
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml requirements.lock | $(BIN)/python
+	@echo "Installing into $(VENV); the first time takes a few minutes."
+	$(INSTALL) '.[dev]'
+	@touch $@ $(VENV)/.run
