@@ -16,7 +16,7 @@ from equivar.plant.network import Circuit
 from equivar.simulation.results import SETTLED_SHARE, TAIL_ROUNDS, StepEnds, oscillating
 
 _PIECEWISE, _TANH, _FACTORED = range(3)
-_LARGEST_EXPONENT = 300.0
+_LARGEST_EXPONENT = 600.0
 
 
 class _Curves(NamedTuple):

@@ -4,6 +4,7 @@ import numpy as np
 
 from equivar.bundle.store import Bundle
 from equivar.control.fleet import Fleet
+from equivar.emulation.run import emulate
 from equivar.plant.balanced import BalancedPlant
 from equivar.plant.base import chunks
 from equivar.progress import Progress, quiet
@@ -26,6 +27,14 @@ def simulate(
     """
     fleet = control.fleet(study) if isinstance(control, Bundle) else control
     fleet = fleet or Fleet.uncontrolled(study.ders)
+    if study.spec.event:
+        return emulate(
+            study,
+            fleet,
+            keep_setpoints=keep_setpoints,
+            skip_settled=skip_settled,
+            progress=progress,
+        )
     plant, total = study.plant(), len(study.run)
     tally = Tally(study, plant.nodes, keep_setpoints)
     q_kvar = np.zeros(len(study.ders))
