@@ -9,7 +9,6 @@ from equivar.arrays import Matrix
 from equivar.bundle.onnx_curve import to_onnx
 from equivar.bundle.runtime import OnnxCurve
 from equivar.bundle.store import Bundle, make_bundle
-from equivar.control.curves import TanhCurve
 from equivar.control.fleet import Ratings
 from equivar.errors import InputError, suggestion
 from equivar.progress import Progress, quiet
@@ -25,8 +24,9 @@ from equivar_trainer.opf import solve_opf
 from equivar_trainer.scenarios import training_set
 
 _PAPER_NEURONS, _PAPER_EPOCHS, _PAPER_RATE = 200, 1000, 0.01
-_PAPER_GAIN_BY_BAND = 12.0
-_NEURONS = 128
+_PAPER_SHARPNESS = 0.08
+"""A gain of about 200 per p.u. when a DER sees 0.06 p.u. of voltage."""
+_NEURONS = 400
 _EXPORT_TOLERANCE = 1e-9
 
 
@@ -50,13 +50,14 @@ def train(study: Study, method: Method | None = None, *, progress: Progress = qu
     if method == "paper":
         network = _paper_network(study, points[0])
         fit_points(network, *points, _PAPER_EPOCHS, _PAPER_RATE, progress)
-        curves = _exported(network)
+        curves = network.curves()
     else:
         network = _closed_loop_network(study, points[0])
         fit_points(network, *points, 40, 0.05, progress)
         chosen = fit_closed_loop(study, base, network, progress, "Fitting in closed loop")
         curves = chosen.curves
         figures["held_out_violation_share"] = chosen.violation_share
+    _check_export(network)
     certificate = certify_curves(study, curves, study.spec.training.epsilon)
     certificate.require(certificate.epsilon, study.name)
     return make_bundle(study, curves, certificate, method, figures)
@@ -64,10 +65,12 @@ def train(study: Study, method: Method | None = None, *, progress: Progress = qu
 
 def _paper_network(study: Study, v_pu: Matrix) -> MonotoneNetwork:
     """Centres over the OPF's voltages. Beyond them the curve stays flat."""
-    gain = _PAPER_GAIN_BY_BAND / (study.band.v_max_pu - study.band.v_min_pu)
-    ends = v_pu.min(axis=0) - 1 / gain, v_pu.max(axis=0) + 1 / gain
-    ratings, caps = Ratings.of(study.ders), slope_caps(study)
-    return MonotoneNetwork(ratings, *ends, _PAPER_NEURONS, gain, caps, full_range=False)
+    lowest, highest = v_pu.min(axis=0), v_pu.max(axis=0)
+    beyond = np.maximum(highest - lowest, 0.01) / 10
+    layout = Ratings.of(study.ders), lowest - beyond, highest + beyond, slope_caps(study)
+    return MonotoneNetwork(
+        *layout, neurons=_PAPER_NEURONS, sharpness=_PAPER_SHARPNESS, full_range=False
+    )
 
 
 def _closed_loop_network(study: Study, v_pu: Matrix) -> MonotoneNetwork:
@@ -78,12 +81,12 @@ def _closed_loop_network(study: Study, v_pu: Matrix) -> MonotoneNetwork:
     beyond = np.maximum(highest - lowest, width / 5) / 2
     first = np.maximum(lowest - beyond, band.v_min_pu - width / 20)
     last = np.minimum(highest + beyond, band.v_max_pu + width / 20)
-    ratings, caps = Ratings.of(study.ders), slope_caps(study)
-    return MonotoneNetwork(ratings, first, last, _NEURONS, np.inf, caps, full_range=True)
+    layout = Ratings.of(study.ders), first, last, slope_caps(study)
+    return MonotoneNetwork(*layout, neurons=_NEURONS, sharpness=1.0, full_range=True)
 
 
-def _exported(network: MonotoneNetwork) -> tuple[TanhCurve, ...]:
-    """The network's curves, once their ONNX files are seen to give what torch gives."""
+def _check_export(network: MonotoneNetwork) -> None:
+    """See that the ONNX files of the network's curves give what torch gives."""
     with torch.no_grad():
         v_pu, q_kvar = (part.numpy() for part in network.knots())
     curves = network.curves()
@@ -91,4 +94,3 @@ def _exported(network: MonotoneNetwork) -> tuple[TanhCurve, ...]:
         error = np.abs(OnnxCurve(to_onnx(curve))(v) - q).max()
         if not error <= _EXPORT_TOLERANCE * span:
             raise ArithmeticError(f"an exported curve differs from torch by {error:g} kvar")
-    return curves

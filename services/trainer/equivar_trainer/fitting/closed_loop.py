@@ -20,11 +20,11 @@ from equivar.study.model import Study
 from equivar_trainer.fitting.surrogate import Knots, Sensitivities, Surrogate
 from equivar_trainer.scenarios import TrainingSet
 
-_PRICES = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+_PRICES = (0.5, 1.5, 3.0, 8.0, 24.0)
 """Of a step out of band, in units of the loss that the whole fleet at full q would cause."""
-_STEPS_PER_STAGE = 150
+_STEPS_PER_STAGE = 250
 _STEPS_PER_SEARCH = 25
-_SOFTNESS_PU = 1e-4
+_SOFTNESS_PU = 5e-5
 _NEAR_PU = 1.5e-3
 _COPIES = 16
 _COPY_VALUES = 8_000_000
@@ -139,7 +139,7 @@ def _near_the_limits(
     weights = copies.weights * copies.surrogate.converged
     excess = copies.worst_excess(knots)[always:]
     # Draw each in proportion to how hard the penalty pulls, or may soon pull, on it.
-    pull = np.where(excess > -_NEAR_PU, 1 / (1 + np.abs(excess) / (3 * _SOFTNESS_PU)), 0.0)
+    pull = np.where(excess > -_NEAR_PU, 1 / (1 + np.abs(excess) / (5 * _SOFTNESS_PU)), 0.0)
     chance = np.minimum(1.0, pull * _MOST_NEAR / max(pull.sum(), 1e-9))
     drawn = np.flatnonzero(rng.random(len(chance)) < chance)
     rows = np.r_[np.arange(always), always + drawn]

@@ -9,7 +9,7 @@ from equivar.arrays import Matrix, Vector
 from equivar.control.curves import TanhCurve
 from equivar.control.fleet import Ratings
 
-_KNOTS_PER_WIDTH = 6
+_KNOTS_PER_WIDTH = 3
 _CAP_ROOM = 1.5
 """Under a slope cap, the centres cover this many times the voltage that the full range needs."""
 _SLOPE_RIPPLE = 1.01
@@ -21,7 +21,8 @@ class MonotoneNetwork(torch.nn.Module):
 
     The shares are positive and add up to at most one, so a curve never rises and never leaves its
     range. The ceiling on each share bounds the slope. With `full_range`, the shares add up to
-    exactly one, so the curve reaches both limits.
+    exactly one, so the curve reaches both limits. `sharpness`, at most one, is the gain times the
+    spacing of the centres.
     """
 
     def __init__(
@@ -29,9 +30,10 @@ class MonotoneNetwork(torch.nn.Module):
         ratings: Ratings,
         first_pu: Vector,
         last_pu: Vector,
-        neurons: int,
-        gain_per_pu: float,
         slope_caps: Vector,
+        *,
+        neurons: int,
+        sharpness: float,
         full_range: bool,
     ) -> None:
         super().__init__()
@@ -39,32 +41,32 @@ class MonotoneNetwork(torch.nn.Module):
         if full_range:
             width = np.maximum(width, _CAP_ROOM * ratings.span_kvar / slope_caps)
         spacing = width / (neurons - 1)
-        middle = (first_pu + last_pu) / 2
-        self.centres = torch.tensor(np.linspace(middle - width / 2, middle + width / 2, neurons).T)
-        self.gain = torch.tensor(np.minimum(gain_per_pu, 1 / spacing))
+        start_pu = (first_pu + last_pu - width) / 2
+        self.centres = torch.tensor(start_pu[:, None] + np.outer(spacing, np.arange(neurons)))
+        self.gain = torch.tensor(sharpness / spacing)
         self.q_min, self.span = torch.tensor(ratings.q_min_kvar), torch.tensor(ratings.span_kvar)
-        ceiling = np.minimum(1.0, slope_caps * spacing / ratings.span_kvar / _SLOPE_RIPPLE)
-        unused = np.ones((len(width), 0 if full_range else 2))  # below the curve, and above it
-        self.ceiling = torch.tensor(np.hstack([ceiling[:, None].repeat(neurons, 1), unused]))
-        start = np.hstack(
-            [np.zeros((len(width), neurons)), unused * np.log(ceiling * neurons / 4)[:, None]]
-        )
-        self.logits = torch.nn.Parameter(torch.tensor(start))
 
-        reach = (6 / self.gain).numpy()
-        count = int(_KNOTS_PER_WIDTH * ((width + 2 * reach) * self.gain.numpy()).max())
-        ends = middle - width / 2 - reach, middle + width / 2 + reach
-        self._knots = torch.tensor(np.linspace(*ends, count).T.copy())
-        self._basis = self.activations(self._knots)
+        ceiling = np.minimum(1.0, slope_caps * spacing / ratings.span_kvar / _SLOPE_RIPPLE)[:, None]
+        unused = np.ones((len(width), 0 if full_range else 2))  # below the curve, and above it
+        self.ceiling = torch.tensor(np.hstack([ceiling.repeat(neurons, axis=1), unused]))
+        logits = np.hstack(
+            [np.zeros((len(width), neurons)), unused * np.log(ceiling * neurons / 4)]
+        )
+        self.logits = torch.nn.Parameter(torch.tensor(logits))
+
+        # Counted in spacings, every DER has the same knots and the same activations there.
+        steps = np.arange(-6, sharpness * (neurons - 1) + 6, 1 / _KNOTS_PER_WIDTH) / sharpness
+        self._knots = torch.tensor(start_pu[:, None] + np.outer(spacing, steps))
+        self._basis = torch.tensor(np.tanh(sharpness * (steps - np.arange(neurons)[:, None])))
 
     def activations(self, v_pu: Tensor) -> Tensor:
-        """[D, n, neurons] for voltages [D, n]. They do not depend on the parameters."""
-        return torch.tanh(self.gain[:, None, None] * (v_pu[:, :, None] - self.centres[:, None, :]))
+        """[D, neurons, n] for voltages [D, n]. They do not depend on the parameters."""
+        return torch.tanh(self.gain[:, None, None] * (v_pu[:, None, :] - self.centres[:, :, None]))
 
     def forward(self, activations: Tensor) -> Tensor:
         """q in kvar [D, n]."""
         offset, weights = self._layer()
-        return offset[:, None] + (weights[:, None, :] @ activations.transpose(1, 2))[:, 0]
+        return offset[:, None] + (weights[:, None, :] @ activations)[:, 0]
 
     def knots(self) -> tuple[Tensor, Tensor]:
         return self._knots, self.forward(self._basis)
