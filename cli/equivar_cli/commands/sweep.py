@@ -1,0 +1,120 @@
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+import click
+
+from equivar_cli.options import PATH, json_option
+from equivar_cli.output import print_json, print_table, progress_bars, warn
+
+_FILES = "results.csv", "results.json", "hosting.csv", "hosting.html"
+Number = TypeVar("Number", int, float)
+
+
+def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Number, ...]:
+    try:
+        return tuple(sorted({kind(word) for word in text.replace(",", " ").split()}))
+    except ValueError:
+        cause = f'"{text}" is not a list of numbers such as 1,2,3.'
+        raise click.BadParameter(cause, param_hint=option) from None
+
+
+@click.command("sweep")
+@click.argument("studies", metavar="[STUDY]...", nargs=-1, type=PATH)
+@click.option("--out", type=PATH, metavar="DIR", required=True, help="Folder for the results.")
+@click.option(
+    "--pv", metavar="A,B", default="0.5,1,1.5,2,3", show_default=True, help="Factors on the solar."
+)
+@click.option("--seeds", metavar="A,B", help="Default: each study's own.")
+@click.option(
+    "--controllers",
+    metavar="A,B",
+    default="closed-loop",
+    show_default=True,
+    help="Any that `equivar compare` knows. No control always runs.",
+)
+@click.option("--keep-ratings", is_flag=True, help="Do not scale the inverters with the solar.")
+@click.option(
+    "--tolerate",
+    type=float,
+    metavar="PERCENT",
+    default=0.0,
+    show_default=True,
+    help="Share of steps that may be above the band within the hosting capacity.",
+)
+@click.option(
+    "--workers", type=click.IntRange(1, 256), help="Local processes. Default: one a core."
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask scheduler's workers.")
+@click.option("--serial", is_flag=True, help="Run in this process, without Dask.")
+@json_option
+def command(
+    studies: tuple[Path, ...],
+    out: Path,
+    pv: str,
+    seeds: str | None,
+    controllers: str,
+    keep_ratings: bool,
+    tolerate: float,
+    workers: int | None,
+    scheduler: str | None,
+    serial: bool,
+    as_json: bool,
+) -> None:
+    """Run studies over seeds and PV levels, and find the hosting capacity.
+
+    Run the same command again to resume. Exits 1 if any case failed.
+    """
+    if (workers is not None) + (scheduler is not None) + serial > 1:
+        raise click.UsageError("Give only one of --workers, --scheduler and --serial.")
+    if not 0 <= tolerate < 100:
+        raise click.BadParameter("give a percentage from 0 to below 100.", param_hint="--tolerate")
+
+    from equivar_cli.report import files, hosting
+    from equivar_trainer.comparison.controllers import known_controllers
+    from equivar_trainer.sweep import Plan, sweep
+    from equivar_trainer.sweep.hosting import hosting_curves
+    from equivar_trainer.sweep.runner import serially
+
+    plan = Plan(
+        studies=tuple(dict.fromkeys(studies)) or (None,),
+        seeds=(None,) if seeds is None else _numbers(int, seeds, "--seeds"),
+        pv_scales=_numbers(float, pv, "--pv"),
+        controllers=known_controllers(["none", *controllers.replace(",", " ").split()]),
+        keep_ratings=keep_ratings,
+    )
+    for name in *_FILES, "cases/any.json":
+        files.check_writable(out / name)
+    with progress_bars() as progress:
+        if serial:
+            done = sweep(plan, out / "cases", serially, progress)
+        else:
+            from equivar_trainer.sweep.cluster import on_dask
+
+            execute = partial(on_dask, scheduler=scheduler, workers=workers, progress=progress)
+            done = sweep(plan, out / "cases", execute, progress)
+    curves = hosting_curves(done.results, tolerate)
+    for name, text in hosting.contents(plan, done.results, curves, tolerate).items():
+        files.write_file(out / name, text)
+    summary = hosting.summary(plan, done.results, curves, tolerate)
+    warn(hosting.cautions(done.results))
+    if as_json:
+        print_json(summary | {"reused": done.reused})
+    else:
+        header = ["Controller", *(" ".join(column).strip() for column in hosting.LEVEL_COLUMNS)]
+        for study, its in hosting.by_study(curves).items():
+            if any(curve.v_limit_pu for curve in its):
+                click.echo(f"{study}\n")
+                rows = ([c.controller, *hosting.level_cells(at)] for c in its for at in c.levels)
+                print_table(header, rows)
+                lines = (f"  {c.controller}: {hosting.capacity_text(c)}.\n" for c in its)
+                click.echo(f"\nHosting capacity\n{''.join(lines)}")
+        click.echo(
+            f"{len(plan)} cases: {done.reused} reused, {summary['failed']} failed. "
+            f"Wrote {', '.join(_FILES)} to {out}."
+        )
+    for line in hosting.failures(done.results):
+        click.echo(f"Failed: {line}", err=True)
+    sys.exit(1 if summary["failed"] else 0)

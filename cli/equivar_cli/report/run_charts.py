@@ -1,0 +1,128 @@
+"""Charts of the whole run: power, voltage and loss against time, and the curves."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from equivar.arrays import Vector
+from equivar.study.model import Study
+from equivar_cli.report import svg
+from equivar_cli.report.svg import LIMIT, LIMIT_KEY, Chart, Key, key
+from equivar_cli.report.words import CONTROLLERS, Clock
+from equivar_trainer.comparison import Comparison
+from equivar_trainer.comparison.power import total_power
+
+MOST_CURVES = 150
+_MOST_DOTS = 3000
+_TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720)
+
+
+def time_axis(axes: Axes, clock: Clock, steps: range) -> None:
+    """x counts steps, since clock time can jump or repeat. Ticks fall on round times."""
+    times = clock.times[steps.start : steps.stop]
+    minutes = times.astype("datetime64[m]").astype(np.int64)
+    most = 9 if axes.figure.bbox.width / axes.figure.dpi > svg.PANEL[0] else 4
+    least = len(steps) * clock.step_minutes / most
+    stride = next((m for m in _TICK_MINUTES if m >= least), 1440)
+    ticks = np.flatnonzero(np.diff(minutes // stride, prepend=(minutes[0] - 1) // stride))
+    ticks = ticks[:: -(-len(ticks) // (most + 1))] if len(ticks) else np.array([0])
+    labels = []
+    for moment in times[ticks].astype("datetime64[s]").tolist():
+        midnight = (moment.hour, moment.minute) == (0, 0) and not clock.one_day
+        labels.append(
+            f"{moment.day} {moment:%b}" if midnight or stride == 1440 else f"{moment:%H:%M}"
+        )
+    axes.set_xticks(ticks + steps.start, labels)
+    axes.set_xlim(steps.start, steps.stop)
+
+
+def _timeline(axes: Axes, study: Study, lines: Sequence[tuple[Vector, str]], unit: str) -> None:
+    for values, colour in lines:
+        axes.plot(*svg.thinned(values), color=colour, linewidth=0.9)
+    axes.set_ylabel(unit)
+    time_axis(axes, Clock.of(study), range(len(study.run)))
+
+
+def power_chart(study: Study) -> Chart:
+    legend = Key("Total load", svg.INK), Key("Total solar and other generation", "#e69f00")
+    lines = list(zip(total_power(study), (k.colour for k in legend), strict=True))
+    draw = partial(_timeline, study=study, lines=lines, unit="kW")
+    return Chart((svg.wide_panel(draw, "Total load and solar over the run"),), legend)
+
+
+def voltage_chart(comparison: Comparison) -> Chart:
+    runs = {name: comparison.outcomes[name].run for name in ("none", comparison.subject.name)}
+
+    def draw(axes: Axes, title: str, series: str, limit_pu: float) -> None:
+        lines = [(getattr(run, series), CONTROLLERS[name].colour) for name, run in runs.items()]
+        _timeline(axes, comparison.study, lines, "p.u.")
+        svg.draw_limit(axes, limit_pu)
+        axes.set_title(title)
+
+    band = comparison.study.band
+    sides = (
+        ("Lowest voltage on the feeder", "lowest_pu", band.v_min_pu),
+        ("Highest voltage on the feeder", "highest_pu", band.v_max_pu),
+    )
+    panels = (
+        svg.wide_panel(partial(draw, title=title, series=series, limit_pu=limit), title)
+        for title, series, limit in sides
+    )
+    return Chart(tuple(panels), (*map(key, runs), LIMIT_KEY))
+
+
+def loss_chart(comparison: Comparison) -> Chart:
+    study, names = comparison.study, ("none", comparison.subject.name)
+    loss_kw = {name: comparison.outcomes[name].run.loss_kw for name in (*names, "opf")}
+    hours = study.run.profiles.step_minutes / 60
+
+    def each_step(axes: Axes) -> None:
+        _timeline(axes, study, [(loss_kw[n], CONTROLLERS[n].colour) for n in names], "kW")
+        axes.set_title("Loss")
+
+    def added_up(axes: Axes) -> None:
+        extra = {n: np.nancumsum(kw - loss_kw["none"]) * hours for n, kw in loss_kw.items()}
+        _timeline(axes, study, [(kwh, CONTROLLERS[n].colour) for n, kwh in extra.items()], "kWh")
+        axes.set_title("Running total of loss, against no control")
+
+    panels = svg.panel(each_step, "Loss at each step"), svg.panel(added_up, "Loss added up")
+    return Chart(panels, tuple(map(key, loss_kw)))
+
+
+def curve_chart(comparison: Comparison) -> Chart:
+    """A panel for each of the first `MOST_CURVES` DERs."""
+    study, opf, subject = comparison.study, comparison.outcomes["opf"].run, comparison.subject
+    assert opf.q_kvar is not None and opf.der_v_pu is not None
+    rows = np.flatnonzero(opf.converged)
+    rows = rows[:: 1 + len(rows) // _MOST_DOTS]
+    v_pu, q_kvar, band = opf.der_v_pu[rows], opf.q_kvar[rows], study.band
+    drawn = [o for o in comparison.local if o is subject or o.name in ("ieee1547", "paper")]
+    margin = (band.v_max_pu - band.v_min_pu) / 6
+    grid = np.linspace(
+        v_pu.min(initial=band.v_min_pu) - margin, v_pu.max(initial=band.v_max_pu) + margin, 400
+    )
+
+    def one(n: int) -> Markup:
+        der = study.ders[n]
+
+        def draw(axes: Axes) -> None:
+            dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.35, "rasterized": True}
+            axes.plot(v_pu[:, n], q_kvar[:, n], "o", color=CONTROLLERS["opf"].colour, **dots)
+            for outcome in drawn:
+                assert outcome.fleet is not None
+                colour, width = CONTROLLERS[outcome.name].colour, 2 if outcome is subject else 1.1
+                axes.plot(grid, outcome.fleet.curves[n](grid), color=colour, linewidth=width)
+            for edge in band.v_min_pu, band.v_max_pu:
+                axes.axvline(edge, color=LIMIT, linestyle="--", linewidth=1)
+            axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axes.set(xlabel="Own voltage, p.u.", ylabel="q, kvar", title=svg.shortened(der.id))
+
+        return svg.panel(draw, f"The curve of DER {der.id} at bus {der.bus}", svg.SMALL)
+
+    dots_key = Key("Setpoints of the central OPF", CONTROLLERS["opf"].colour, "dot")
+    legend = *(key(outcome.name) for outcome in reversed(drawn)), dots_key, LIMIT_KEY
+    return Chart(tuple(map(one, range(min(len(study.ders), MOST_CURVES)))), legend)

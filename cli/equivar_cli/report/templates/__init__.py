@@ -1,0 +1,23 @@
+"""The pages' templates. Every value is escaped, unless it is one of our own drawings."""
+
+from base64 import b64encode
+from importlib.metadata import version
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from equivar_cli.report import words
+
+
+def fill(template: str, **values: Any) -> str:
+    pages = Environment(
+        loader=PackageLoader("equivar_cli.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters |= {"amount": words.amount, "counted": words.count, "opening": words.opening}
+    pages.filters["base64"] = lambda text: b64encode(text.encode()).decode()
+    shared = {"controllers": words.CONTROLLERS, "version": version("equivar")}
+    return pages.get_template(template).render(shared | values)

@@ -1,0 +1,138 @@
+"""What a comparison comes to, in a few plain sentences."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from equivar.errors import listing
+from equivar_cli.report.words import CONTROLLERS, Clock, amount, opening
+from equivar_trainer.comparison import Comparison, Outcome
+
+Tone = Literal["good", "mixed", "bad"]
+
+_SAME_LOSS = 0.001
+"""Losses nearer than this share do not rank two controllers."""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    headline: str
+    tone: Tone
+    points: tuple[str, ...]
+
+
+def verdict(comparison: Comparison) -> Verdict:
+    clock, subject = Clock.of(comparison.study), comparison.subject
+    idle, opf = comparison.outcomes["none"], comparison.outcomes["opf"]
+    if not any(outcome.run.converged.any() for outcome in comparison.outcomes.values()):
+        advice = "Check the units of the loads and impedances with `equivar check`."
+        return Verdict("The power flow diverges at every step.", "bad", (advice,))
+    headline, tone = _headline(subject, idle, clock)
+    points = [_loss(subject, idle, opf), _reach(comparison, clock)]
+    if subject.fleet:
+        better = _better(subject, comparison.local)
+        tone = "mixed" if better and tone == "good" else tone
+        points.insert(0, _rivals(subject, better, comparison.local, clock))
+        points.append(_stability(subject))
+    if diverged := max(int((~o.run.converged).sum()) for o in comparison.outcomes.values()):
+        points.append(
+            f"The power flow diverges for up to {clock.length(diverged)}. Those count as out of "
+            "band and add no loss, so the losses understate."
+        )
+    if comparison.study.train.profiles.label == comparison.study.run.profiles.label:
+        points.append("The run uses the training profile, which flatters any fitted curve.")
+    return Verdict(headline, tone, tuple(filter(None, points)))
+
+
+def _phrase(outcome: Outcome) -> str:
+    return CONTROLLERS[outcome.name].phrase
+
+
+def _headline(subject: Outcome, idle: Outcome, clock: Clock) -> tuple[str, Tone]:
+    before, after, name = idle.run.violation_steps, subject.run.violation_steps, _phrase(subject)
+    was, now = clock.length(before), clock.length(after)
+    if not before and not after:
+        return f"The feeder stays in band without control, and under {name}.", "good"
+    if not before:
+        return f"The feeder stays in band without control; {name} takes it out for {now}.", "bad"
+    name = opening(name)
+    if not after:
+        return f"{name} holds the band: time out of it falls from {was} to 0.", "good"
+    if after < before:
+        return f"{name} cuts the time out of band from {was} to {after:,}.", "mixed"
+    if after == before:
+        return f"{name} leaves {now} out of band, as many as without control.", "bad"
+    return f"{name} raises the time out of band from {was} to {after:,}.", "bad"
+
+
+def _rank(outcome: Outcome) -> tuple[int, float]:
+    return outcome.run.violation_steps, outcome.run.loss_kwh
+
+
+def _better(subject: Outcome, local: list[Outcome]) -> Outcome | None:
+    """The best local controller, if it has fewer violations, or as many at a lower loss."""
+    best, (steps, loss_kwh) = min(local, key=_rank), _rank(subject)
+    return best if _rank(best) < (steps, loss_kwh * (1 - _SAME_LOSS)) else None
+
+
+def _rivals(subject: Outcome, better: Outcome | None, local: list[Outcome], clock: Clock) -> str:
+    if len(local) == 1:
+        return ""
+    rival = better or min((other for other in local if other is not subject), key=_rank)
+    figures = (
+        f"{clock.length(rival.run.violation_steps)} out of band and "
+        f"{amount(rival.run.loss_kwh)} kWh of loss"
+    )
+    if better:
+        return f"{opening(_phrase(better))} does better on this study, with {figures}."
+    return f"No other local controller does better. The nearest is {_phrase(rival)}: {figures}."
+
+
+def _loss(subject: Outcome, idle: Outcome, opf: Outcome) -> str:
+    loss_kwh, parts = subject.run.loss_kwh, []
+    for other, whose in (idle, "without control"), (opf, "under the central OPF"):
+        if other is not subject and other.run.loss_kwh > 0:
+            change = loss_kwh / other.run.loss_kwh - 1
+            size = f"{100 * abs(change):.1f} % {'more' if change > 0 else 'less'} than"
+            parts.append(f"{size if abs(change) >= 0.0005 else 'the same as'} {whose}")
+    text = f"Loss under {_phrase(subject)} is {amount(loss_kwh)} kWh"
+    text += f": {' and '.join(parts)}." if parts else "."
+    if loss_kwh < opf.run.loss_kwh and subject.run.violation_steps:
+        text += " It can be below the OPF's because the band is not held."
+    return text
+
+
+def _reach(comparison: Comparison, clock: Clock) -> str:
+    reach, opf = comparison.out_of_reach, comparison.outcomes["opf"].run
+    if reach.steps:
+        times = listing((clock.between(p.first_step, p.last_step) for p in reach.periods), 3)
+        buses = listing((place.bus for place in reach.buses), 4)
+        where = f", at bus {buses}" if buses else ""
+        return (
+            f"No controller can hold the band for {clock.length(reach.steps)}, not even the "
+            f"central OPF: the DERs' reactive power is not enough{where}. When: {times}."
+        )
+    if opf.violation_steps:
+        return (
+            f"The central OPF leaves {clock.length(opf.violation_steps)} out of band, each of "
+            "which another controller holds. It is not a true limit on this study."
+        )
+    if comparison.local and all(outcome.run.violation_steps for outcome in comparison.local):
+        return (
+            "No local controller here holds the band throughout. The central OPF does, so the "
+            "DERs are large enough."
+        )
+    return ""
+
+
+def _stability(subject: Outcome) -> str:
+    assert subject.certificate is not None
+    certificate, swinging = subject.certificate, subject.run.oscillating_ders
+    epsilon, bound = f"ε = {certificate.epsilon:.3g}", f"{certificate.epsilon_max:.3g}"
+    if not subject.certified:
+        seen = f"{listing(swinging)} oscillated" if swinging else "no DER oscillated in this run"
+        return f"Stability is not certified: the step {epsilon} is not below {bound}; {seen}."
+    seen = f"Yet {listing(swinging)} oscillated" if swinging else "No DER oscillated"
+    return (
+        f"The fleet is certified stable on the linear model: its step {epsilon} is below the "
+        f"bound of {bound}. {seen} in the run."
+    )

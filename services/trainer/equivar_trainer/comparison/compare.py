@@ -1,0 +1,126 @@
+"""Runs a study under each controller, and measures each against the OPF."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+
+from equivar.bundle.store import Bundle
+from equivar.control.certificate import Certificate
+from equivar.control.fleet import Fleet
+from equivar.errors import CertificateError, InputError, PowerFlowDivergedError
+from equivar.progress import Progress, quiet
+from equivar.simulation.certify import certify_curves
+from equivar.simulation.results import Run
+from equivar.simulation.simulate import simulate
+from equivar.study.model import Study
+from equivar.study.spec import Method
+from equivar_trainer.comparison.controllers import (
+    CONTROLLERS,
+    known_controllers,
+    make_fleet,
+    run_opf,
+    without_events,
+)
+from equivar_trainer.comparison.reach import OutOfReach, out_of_reach
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One controller's run. No control and the OPF have neither fleet nor certificate."""
+
+    name: str
+    run: Run
+    opf_distance_kvar: float | None
+    """Root mean square of q less the OPF's q, over the DERs and the steps that both solve."""
+    fleet: Fleet | None = None
+    certificate: Certificate | None = None
+
+    @property
+    def certified(self) -> bool | None:
+        """Whether its ε is inside the certificate of its curves."""
+        return self.certificate and self.certificate.admits(self.certificate.epsilon)
+
+    def metrics(self) -> dict[str, Any]:
+        return self.run.metrics() | {
+            "opf_distance_kvar": self.opf_distance_kvar,
+            "epsilon": self.fleet and self.fleet.epsilon,
+            "certified": self.certified,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    study: Study
+    outcomes: Mapping[str, Outcome]
+    """From `none` to `opf`, whose run alone keeps its setpoints."""
+    out_of_reach: OutOfReach
+    notes: tuple[str, ...]
+
+    @property
+    def local(self) -> list[Outcome]:
+        """The controllers that follow curves."""
+        return [outcome for outcome in self.outcomes.values() if outcome.fleet]
+
+    @property
+    def subject(self) -> Outcome:
+        """The one under examination: the last local one, best or not, and failing that the OPF."""
+        return self.local[-1] if self.local else self.outcomes["opf"]
+
+
+def compare(
+    study: Study,
+    controllers: Iterable[str] = CONTROLLERS,
+    bundles: Sequence[Bundle] = (),
+    progress: Progress = quiet,
+) -> Comparison:
+    """Run the study's run profile under `controllers`, under no control and under the OPF.
+
+    Each of `bundles` is run too, in place of training by its method. A controller that cannot be
+    fitted is left out, with a note.
+    """
+    study, left_out = without_events(study)
+    notes = [*study.notes, *left_out]
+    given = _fleets(study, bundles)
+    chosen = {*known_controllers(controllers), *given}
+    opf = run_opf(study, keep_setpoints=True, progress=_labelled(progress, "opf"))
+    idle = simulate(study, keep_setpoints=True, progress=_labelled(progress, "none"))
+    outcomes = {"none": _outcome("none", idle, opf)}
+    for name in (name for name in (*CONTROLLERS[1:-1], "bundle") if name in chosen):
+        report = _labelled(progress, name)
+        try:
+            fleet = given.get(name) or make_fleet(name, study, report)
+        except (CertificateError, PowerFlowDivergedError) as error:
+            notes.append(f"{name} is left out, because it could not be fitted: {error}")
+            continue
+        run = simulate(study, fleet, keep_setpoints=True, progress=report)
+        certificate = certify_curves(study, fleet.curves, fleet.epsilon)
+        outcomes[name] = replace(_outcome(name, run, opf), fleet=fleet, certificate=certificate)
+    reach = out_of_reach(opf, (outcome.run for outcome in outcomes.values()))
+    outcomes["opf"] = Outcome("opf", opf, 0.0)
+    for name, outcome in outcomes.items():
+        notes += [f"{name}: {text}" for text in outcome.run.warnings if text not in study.notes]
+    return Comparison(study, outcomes, reach, tuple(notes))
+
+
+def _fleets(study: Study, bundles: Sequence[Bundle]) -> dict[str, Fleet]:
+    """By controller name. A bundle that neither training method made is called `bundle`."""
+    fleets = {}
+    for bundle in bundles:
+        name = bundle.manifest.method if bundle.manifest.method in get_args(Method) else "bundle"
+        if name in fleets:
+            raise InputError(f'two of the bundles would both be the controller "{name}". Give one.')
+        fleets[name] = bundle.fleet(study)
+    return fleets
+
+
+def _outcome(name: str, run: Run, opf: Run) -> Outcome:
+    assert run.q_kvar is not None and opf.q_kvar is not None
+    gap = (run.q_kvar - opf.q_kvar)[run.converged & opf.converged]
+    distance = float(np.sqrt(np.mean(gap**2))) if len(gap) else None
+    return Outcome(name, replace(run, q_kvar=None, der_v_pu=None), distance)
+
+
+def _labelled(progress: Progress, name: str) -> Progress:
+    return lambda stage, done, total: progress(f"{name}: {stage}", done, total)

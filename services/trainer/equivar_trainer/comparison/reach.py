@@ -1,0 +1,73 @@
+"""Where and when the band cannot be held, whatever the DERs do."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from equivar.simulation.results import Run
+
+
+@dataclass(frozen=True)
+class Period:
+    """Consecutive steps out of reach, with the worst voltage that the OPF leaves in them."""
+
+    first_step: int
+    last_step: int
+    cause: Literal["low", "high", "diverged"]
+    bus: str | None
+    v_pu: float | None
+
+    @property
+    def steps(self) -> int:
+        return self.last_step - self.first_step + 1
+
+
+@dataclass(frozen=True)
+class Place:
+    """A bus, or on a three-phase feeder one of its phases, that the OPF leaves out of band."""
+
+    bus: str
+    steps: int
+    v_min_pu: float
+    v_max_pu: float
+
+
+@dataclass(frozen=True)
+class OutOfReach:
+    steps: int
+    periods: tuple[Period, ...]
+    """In order of time."""
+    buses: tuple[Place, ...]
+    """The most often outside first."""
+
+
+def out_of_reach(opf: Run, others: Iterable[Run]) -> OutOfReach:
+    """The steps at which neither the OPF nor any other controller holds the band."""
+    lost = np.logical_and.reduce([opf.violating, *(run.violating for run in others)])
+    steps = np.flatnonzero(lost)
+    if not len(steps):
+        return OutOfReach(0, (), ())
+    excess = opf.band.excess_pu(opf.lowest_pu, opf.highest_pu)
+    low = opf.band.v_min_pu - opf.lowest_pu >= excess
+    side = np.where(opf.converged, low, -1)
+    breaks = np.flatnonzero((np.diff(steps) > 1) | (np.diff(side[steps]) != 0)) + 1
+    periods = []
+    for group in np.split(steps, breaks):
+        span, worst = (int(group[0]), int(group[-1])), group[excess[group].argmax()]
+        if not opf.converged[worst]:
+            periods.append(Period(*span, "diverged", None, None))
+        elif low[worst]:
+            bus = opf.nodes[opf.lowest_node[worst]]
+            periods.append(Period(*span, "low", bus, float(opf.lowest_pu[worst])))
+        else:
+            bus = opf.nodes[opf.highest_node[worst]]
+            periods.append(Period(*span, "high", bus, float(opf.highest_pu[worst])))
+    counts, lowest, highest = opf.node_violation_steps, opf.node_lowest_pu, opf.node_highest_pu
+    places = (
+        Place(opf.nodes[n], int(counts[n]), float(lowest[n]), float(highest[n]))
+        for n in np.lexsort((-opf.band.excess_pu(lowest, highest), -counts))
+        if counts[n]
+    )
+    return OutOfReach(len(steps), tuple(periods), tuple(places))

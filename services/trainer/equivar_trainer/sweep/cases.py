@@ -1,0 +1,146 @@
+"""What a sweep is made of: one controller on one variant of one study."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib.metadata import version
+from itertools import product
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+from equivar.control.der import VIOLATION_TOLERANCE_PU, Der
+from equivar.errors import EquivarError, InputError
+from equivar.simulation.simulate import simulate
+from equivar.study.load import build_study
+from equivar.study.model import Study
+from equivar_trainer.comparison.controllers import make_fleet, run_opf, without_events
+from equivar_trainer.comparison.power import total_power
+from equivar_trainer.sweep.parcel import Parcel, pack
+
+MAX_CASES, MAX_PV_SCALE = 1_000_000, 100
+_RELEASE = version("equivar")
+_ONE_AT_A_TIME = Lock()
+"""Training sets the process's thread counts, so the threads of one worker take turns."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Every combination of its parts is a case."""
+
+    studies: tuple[Path | None, ...] = (None,)
+    """None is the built-in study."""
+    seeds: tuple[int | None, ...] = (None,)
+    """None is the study's own."""
+    pv_scales: tuple[float, ...] = (1.0,)
+    controllers: tuple[str, ...] = ("none", "closed-loop")
+    keep_ratings: bool = False
+    """Whether the inverters keep their size while the solar is scaled."""
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self) <= MAX_CASES:
+            raise InputError(f"a sweep has from 1 to {MAX_CASES:,} cases, not {len(self):,}.")
+        for scale in self.pv_scales:
+            if not 0 < scale <= MAX_PV_SCALE:
+                raise InputError(
+                    f"a PV level is above 0 and at most {MAX_PV_SCALE}, not {scale:g}."
+                )
+        for seed in self.seeds:
+            if seed is not None and not 0 <= seed < 2**63:
+                raise InputError(f"a seed is from 0 to 2^63 − 1, not {seed}.")
+
+    def __len__(self) -> int:
+        return len(self.studies) * len(self.seeds) * len(self.pv_scales) * len(self.controllers)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A case with its `metrics`, or with the `error` that stopped it."""
+
+    study: str
+    seed: int | None
+    pv_scale: float
+    controller: str
+    metrics: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    blank: Result
+    """Says which case this is."""
+    parcel: Parcel
+    keep_ratings: bool
+    release: str = _RELEASE
+
+    @cached_property
+    def key(self) -> str:
+        """Changes with anything that the result depends on."""
+        parcel, case = self.parcel, self.blank
+        study = parcel.digest, parcel.spec.model_dump_json(exclude={"name", "seed"})
+        variant = case.seed, float(case.pv_scale), case.controller, self.keep_ratings
+        return hashlib.sha256(repr((self.release, study, variant)).encode()).hexdigest()[:32]
+
+
+def cases_of(plan: Plan) -> Iterator[Case | Result]:
+    """Reads each study when its turn comes. One that cannot be read gives failed results."""
+    variants = list(product(plan.seeds, plan.pv_scales, plan.controllers))
+    names = set()
+    for path in plan.studies:
+        try:
+            parcel = pack(path)
+        except Exception as error:
+            yield from (Result(str(path), *variant, error=describe(error)) for variant in variants)
+            continue
+        name = f"{parcel.name} ({path})" if parcel.name in names else parcel.name
+        names.add(name)
+        for seed, scale, controller in variants:
+            blank = Result(name, parcel.spec.seed if seed is None else seed, scale, controller)
+            yield Case(blank, parcel, plan.keep_ratings, _RELEASE)
+
+
+def run_case(case: Case) -> Result:
+    """Never raises: a failure is a result."""
+    try:
+        if case.release != _RELEASE:
+            raise InputError(f"a worker has Equivar {_RELEASE}, and the sweep {case.release}.")
+        with _ONE_AT_A_TIME, case.parcel.unpacked() as folder:
+            spec, scale = case.parcel.spec, case.blank.pv_scale
+            assert spec.profiles is not None
+            solar = {"solar_scale": spec.profiles.solar_scale * scale}
+            changes = {"seed": case.blank.seed, "profiles": spec.profiles.model_copy(update=solar)}
+            study = build_study(spec.model_copy(update=changes), folder, case.blank.study)
+            if not case.keep_ratings:  # after building: synthetic solar is sized by the ratings
+                study = replace(study, ders=tuple(_scaled(der, scale) for der in study.ders))
+            return _measured(case.blank, study)
+    except Exception as error:
+        return replace(case.blank, error=describe(error))
+
+
+def describe(error: BaseException) -> str:
+    return str(error) if isinstance(error, EquivarError) else f"{type(error).__name__}: {error}"
+
+
+def _scaled(der: Der, scale: float) -> Der:
+    return replace(
+        der,
+        q_min_kvar=der.q_min_kvar * scale,
+        q_max_kvar=der.q_max_kvar * scale,
+        p_peak_kw=der.p_peak_kw and der.p_peak_kw * scale,
+        s_kva=der.s_kva and der.s_kva * scale,
+    )
+
+
+def _measured(blank: Result, study: Study) -> Result:
+    study, notes = without_events(study)
+    name = blank.controller
+    run = run_opf(study) if name == "opf" else simulate(study, make_fleet(name, study))
+    above = run.highest_pu - study.band.v_max_pu > VIOLATION_TOLERANCE_PU
+    metrics = run.metrics() | {
+        "overvoltage_steps": int(above.sum()),
+        "solar_peak_kw": float(total_power(study)[1].max()),
+        "v_limit_pu": study.band.v_max_pu,
+    }
+    return replace(blank, metrics=metrics, warnings=(*notes, *run.warnings))

@@ -1,0 +1,105 @@
+"""Running cases on Dask, whose scheduler hands a lost worker's cases to the others."""
+
+import logging
+import warnings
+from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from itertools import chain, islice
+
+from dask.system import CPU_COUNT
+from distributed import Client, Future, KilledWorker, LocalCluster, wait
+
+from equivar.errors import ServiceError
+from equivar.progress import Progress, quiet
+from equivar.web.bind import LOOPBACK
+from equivar_trainer.sweep.cases import Case, Result, describe, run_case
+
+_CONNECT_S, _POLL_S = 10, 5
+
+
+def on_dask(
+    cases: Iterable[Case],
+    scheduler: str | None = None,
+    workers: int | None = None,
+    progress: Progress = quiet,
+) -> Generator[tuple[Case, Result], None, None]:
+    """On the scheduler at that address, or else on `workers` local processes, one a core at most.
+
+    No cluster is started or called if there is nothing to run.
+    """
+    waiting = iter(cases)
+    first = list(islice(waiting, workers or CPU_COUNT))
+    if not first:
+        return
+    with connected(scheduler, len(first)) as client:
+        try:
+            yield from _results(client, chain(first, waiting), progress)
+        except (OSError, CancelledError) as error:
+            raise ServiceError(
+                "the connection to the Dask scheduler was lost. Finished cases are kept: run the "
+                "same command again to go on."
+            ) from error
+
+
+@contextmanager
+def connected(scheduler: str | None, workers: int) -> Iterator[Client]:
+    """A client of that scheduler, or of a new cluster that listens on loopback alone."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Sending large graph")  # a study's files travel in it
+        cluster = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host=LOOPBACK,
+                dashboard_address=None,
+                # With the dashboard off, the scheduler still opens a port for its status pages.
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        try:
+            client = Client(cluster, timeout=_CONNECT_S)
+        except (OSError, ValueError, TypeError) as error:
+            raise ServiceError(
+                f"no Dask scheduler answers at {scheduler} ({error}). An address looks like "
+                "tcp://HOST:8786."
+            ) from None
+        yield stack.enter_context(client)
+
+
+def _results(
+    client: Client, waiting: Iterator[Case], progress: Progress
+) -> Iterator[tuple[Case, Result]]:
+    """Only a few cases a worker are sent ahead, since each carries its study's files."""
+    sent: dict[Future[Result], Case] = {}
+    while True:
+        if client.status != "running":
+            raise ConnectionError
+        workers = len(client.nthreads())
+        if not workers:
+            progress("Waiting for a Dask worker", 0, 1)
+        for case in islice(waiting, max(0, 2 * workers + 2 - len(sent))):
+            sent[client.submit(run_case, case, pure=False)] = case
+        if not sent:
+            return
+        with suppress(TimeoutError):
+            wait(list(sent), _POLL_S, "FIRST_COMPLETED")
+        for future in [future for future in sent if future.done()]:
+            case = sent.pop(future)
+            yield case, _result(future, case)
+
+
+def _result(future: Future[Result], case: Case) -> Result:
+    try:
+        return future.result()
+    except KilledWorker:
+        cause = "every worker that tried it died, perhaps for lack of memory."
+    except (OSError, CancelledError):
+        raise
+    except Exception as error:
+        cause = f"the worker could not start it. Is Equivar installed there? {describe(error)}"
+    return replace(case.blank, error=cause)
