@@ -1,7 +1,7 @@
 """From a feeder's name or path to the reader for its format."""
 
 from os import PathLike
-from pathlib import Path, PurePath
+from pathlib import PurePath
 
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Feeder
@@ -39,16 +39,15 @@ def read_feeder(spec: FeederSpec, folder: Folder, where: str) -> Feeder:
             f"{where}: a {suffix} feeder is not accepted over the network. Send a .toml or .m "
             "feeder, or train from the command line."
         )
-    return _read_file(folder.file(source, where), suffix, spec)
-
-
-def _read_file(path: Path, suffix: str, spec: FeederSpec) -> Feeder:
+    path = folder.file(source, where)
     if path.stat().st_size > (most := _MOST_MEGABYTES[suffix]) * 1e6:
         raise InputError(f"{path.name}: a {suffix} feeder may be at most {most} MB.")
     if suffix == ".dss":
         from equivar.feeder.opendss import read_opendss
 
-        return read_opendss(path, spec.controls)
+        feeder = read_opendss(path, spec.controls)
+        folder.used.extend(file for file in feeder.files if not file.samefile(path))
+        return feeder
     if suffix == ".json":
         return to_feeder(from_json(path))
     return {".toml": read_native, ".m": read_m, ".mat": read_mat}[suffix](path)

@@ -1,0 +1,57 @@
+import shlex
+from pathlib import Path
+
+import click
+
+from equivar.errors import InputError
+from equivar_cli.options import PATH, json_option
+from equivar_cli.output import print_json, warn
+
+
+def _site(text: str) -> tuple[str, float]:
+    bus, _, size = text.rpartition(":")
+    try:
+        kvar = float(size)
+    except ValueError:
+        kvar = 0.0
+    if not bus.strip() or not 1e-3 <= kvar <= 1e8:
+        raise InputError(f'--der "{text}": write BUS:KVAR with kvar above 0, as in 18:300.')
+    return bus.strip(), kvar
+
+
+@click.command("init")
+@click.argument("source", metavar="FEEDER")
+@click.option(
+    "--der",
+    "sites",
+    metavar="BUS:KVAR",
+    multiple=True,
+    help="A DER and its reactive limit; repeat for more. Default: the feeder's own generators, "
+    "or proposed sites.",
+)
+@click.option("--out", type=PATH, required=True, metavar="DIR", help="Folder for study.toml.")
+@json_option
+def command(source: str, sites: tuple[str, ...], out: Path, as_json: bool) -> None:
+    """Write a commented study for a feeder, ready to run.
+
+    FEEDER is a .toml, .m, .mat, .json or .dss file, or a name such as ieee37, case33bw,
+    pandapower:mv_oberrhein or simbench:1-LV-rural1--2-sw. An existing study is never overwritten.
+    """
+    from equivar_cli.starter.study import write_study
+
+    path = out / "study.toml"
+    made = write_study(source, [_site(text) for text in sites], path)
+    warn(made.notes)
+    low, high = made.band.v_min_pu, made.band.v_max_pu
+    if as_json:
+        ders = [{"id": der.id, "bus": der.bus, "q_max_kvar": der.q_max_kvar} for der in made.ders]
+        print_json({"study": str(path), "v_min_pu": low, "v_max_pu": high, "ders": ders})
+        return
+    count, study = len(made.ders), shlex.quote(str(path))
+    click.echo(
+        f"Wrote {path}: {count} DER{'s' * (count > 1)} and a band of {low:g} to {high:g} p.u. "
+        "Its comments say how they were chosen. Next:\n\n"
+        f"  equivar check {study}\n"
+        f"  equivar train {study} --out {shlex.quote(str(out / 'models'))}\n"
+        f"  equivar compare {study} --report {shlex.quote(str(out / 'report.html'))}"
+    )

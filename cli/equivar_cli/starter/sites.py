@@ -1,0 +1,169 @@
+"""The DERs of a first study: the user's, the feeder's own generators, or proposed ones."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from equivar.arrays import Matrix, Vector
+from equivar.control.der import Der
+from equivar.errors import InputError, PowerFlowDivergedError
+from equivar.feeder.base import Feeder, Generator
+from equivar.profiles.schedule import nominal
+
+_Q_SHARE = 0.44
+"""The reactive capability that IEEE 1547 category B asks for, as a share of the rating."""
+_MOST_OWN = 30
+_MOST_CANDIDATES = 150
+_LIFT = 0.6
+_SOLAR_RISE = 0.9
+_SOLAR_CEILING_PU = 1.09
+
+
+@dataclass(frozen=True)
+class Sites:
+    ders: list[Der]
+    reason: str
+    """How they were chosen, for the comment in the study."""
+
+
+def given(feeder: Feeder, wanted: Sequence[tuple[str, float]]) -> Sites:
+    """A DER for each (bus, kvar). It takes the place of the largest generator there, if any."""
+    spare = sorted(feeder.generators, key=_rating_kva)
+    taken = {unit.name.casefold() for unit in spare}
+    ders, problems = [], []
+    for bus, kvar in wanted:
+        try:
+            home = feeder.der_bus(bus)
+        except InputError as error:
+            problems.append(f"--der {bus}:{kvar:g}: {error}")
+            continue
+        if here := [unit for unit in spare if unit.bus == home]:
+            spare.remove(here[-1])
+            ders.append(_der(here[-1].name, bus, kvar, _peak_kw(here[-1])))
+        else:
+            ders.append(_der(_new_id(bus, taken), bus, kvar, _rounded(kvar / _Q_SHARE)))
+    if problems:
+        raise InputError(*problems)
+    return Sites(
+        ders,
+        "The sites and reactive limits are those given with --der. A DER at the bus of one of the "
+        "feeder's generators has its name, and so takes its place. Any other is rated so that its "
+        f"reactive limit is {_Q_SHARE:.0%} of its peak power.",
+    )
+
+
+def own(feeder: Feeder) -> Sites | None:
+    """The feeder's generators as DERs, or None if it has none that could move a voltage."""
+    units = [u for u in feeder.generators if _rating_kva(u) > 0 and _is_site(feeder, u.bus)]
+    if not units:
+        return None
+    ders = [_der(u.name, u.bus, _rounded(_Q_SHARE * _rating_kva(u), 3), _peak_kw(u)) for u in units]
+    which = "the feeder's own generators"
+    if len(ders) > _MOST_OWN:
+        largest = sorted(ders, key=lambda der: -der.q_max_kvar)[:_MOST_CANDIDATES]
+        effect = np.diag(_reactance(feeder, largest)) * [der.q_max_kvar for der in largest]
+        kept = {largest[n] for n in np.argsort(-effect)[:_MOST_OWN]}
+        which = f"the {_MOST_OWN} of the feeder's {len(ders)} generators that move voltage most"
+        ders = [der for der in ders if der in kept]
+    return Sites(
+        ders,
+        f"These are {which}. A DER whose id is a generator's name takes its place. Each reactive "
+        f"limit is {_Q_SHARE:.0%} of the rating, which IEEE 1547 category B asks for.",
+    )
+
+
+def proposed(feeder: Feeder) -> Sites:
+    """Loaded buses with a large voltage drop, electrically far from each other."""
+    plant, loaded = feeder.plant(), nominal(feeder)
+    idle = replace(loaded, load_kva=0 * loaded.load_kva)
+    no_load, full_load = (plant.solve(each, each.der_kw).v_pu[0] for each in (idle, loaded))
+    if not np.isfinite(no_load - full_load).all():
+        raise PowerFlowDivergedError(f"{feeder.name}: the power flow diverged at nominal load.")
+    drop = np.zeros(len(feeder.buses))
+    np.maximum.at(drop, plant.node_buses, no_load - full_load)
+    order = [n for n in np.argsort(-drop, kind="stable") if feeder.load_kva[n] and drop[n] > 1e-5]
+    order = [n for n in order if _is_site(feeder, feeder.buses[n])]
+    order = order[:: -(-len(order) // _MOST_CANDIDATES) or 1]
+    taken = {unit.name.casefold() for unit in feeder.generators}
+    trials = [_der(_new_id(feeder.buses[n], taken), feeder.buses[n], 1, 0) for n in order]
+    reactance = _reactance(feeder, trials) if trials else np.empty((0, 0))
+    picks = _far_apart(reactance, drop[order], 5 if len(feeder.buses) <= 200 else 12)
+    if not picks:
+        raise InputError(
+            f"{feeder.name}: no load lowers a voltage that reactive power could raise, so there is "
+            "no site to propose. Place DERs with --der BUS:KVAR."
+        )
+    ders, drop = [trials[n] for n in picks], drop[order][picks]
+    q_kvar = _LIFT * drop / np.abs(reactance[np.ix_(picks, picks)]).sum(axis=1)
+    q_kvar *= min(1, np.abs(feeder.load_kva).sum() / q_kvar.sum())
+    rise = np.clip(_SOLAR_CEILING_PU - no_load.max(), 0.1 * drop, _SOLAR_RISE * drop)
+    p_kw = q_kvar / np.maximum(_solar_rise(feeder, ders, q_kvar) / rise, _Q_SHARE)
+    return Sites(
+        [
+            _der(der.id, der.bus, _rounded(q), _rounded(p))
+            for der, q, p in zip(ders, q_kvar, p_kw, strict=True)
+        ],
+        "The feeder has no generators to use, so these are proposed. The sites are loaded buses "
+        "with a large voltage drop at nominal load, electrically far from each other. By the "
+        f"sensitivities dv/dq, the reactive limits together undo about {_LIFT:.0%} of that drop, "
+        "unless that takes more kvar than the feeder has kVA of load. The solar raises the voltage "
+        f"by up to {_SOLAR_RISE:.0%} of the drop, and less where voltages are high at no load.",
+    )
+
+
+def _far_apart(reactance: Matrix, drop: Vector, count: int) -> list[int]:
+    """Pivoted Cholesky: each pick has most drop, weighted by what earlier picks cannot do there."""
+    rest, picks = (reactance + reactance.T) / 2, list[int]()
+    alone = np.diag(rest).clip(1e-15)
+    while len(picks) < count and (distinct := np.diag(rest) / alone).max(initial=0) > 0.05:
+        picks.append(pick := int(np.argmax((distinct > 0.05) * distinct * drop**2)))
+        rest = rest - np.outer(rest[pick], rest[pick]) / rest[pick, pick]
+    return picks
+
+
+def _solar_rise(feeder: Feeder, ders: Sequence[Der], p_kw: Vector) -> Vector:
+    """How far this active power raises the voltage at each DER, to first order."""
+    plant, dark, share = feeder.plant(ders), nominal(feeder, ders), 0.1
+    sunny = replace(dark, der_kw=share * p_kw[None])
+    before, after = (plant.solve(each, dark.der_kw).der_v_pu[0] for each in (dark, sunny))
+    return np.asarray((after - before) / share)
+
+
+def _reactance(feeder: Feeder, ders: Sequence[Der]) -> Matrix:
+    return feeder.plant(ders).linear_model().reactance
+
+
+def _der(name: str, bus: str, q_kvar: float, p_kw: float) -> Der:
+    return Der(name, bus, -q_kvar, q_kvar, p_kw)
+
+
+def _is_site(feeder: Feeder, bus: str) -> bool:
+    try:
+        feeder.der_bus(bus)
+    except InputError:
+        return False
+    return True
+
+
+def _rating_kva(unit: Generator) -> float:
+    return max(unit.p_kw, unit.s_kva or 0)
+
+
+def _peak_kw(unit: Generator) -> float:
+    return _rounded(unit.p_kw if unit.p_kw > 0 else _rating_kva(unit), 6)
+
+
+def _new_id(bus: str, taken: set[str]) -> str:
+    """A valid id that is not in `taken`, to which it is added."""
+    stem = name = "pv" + re.sub(r"[^A-Za-z0-9_]+", "-", bus)[:50].rstrip("-")
+    number = 1
+    while name.casefold() in taken:
+        name = f"{stem}_{(number := number + 1)}"
+    taken.add(name.casefold())
+    return name
+
+
+def _rounded(value: float, digits: int = 2) -> float:
+    return float(f"{value:.{digits}g}")
