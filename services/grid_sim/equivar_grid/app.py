@@ -9,6 +9,7 @@ from starlette.exceptions import HTTPException
 from equivar.errors import EquivarError
 from equivar.web.guard import Guard
 from equivar.web.problems import OPENAPI_RESPONSES, answer_error
+from equivar_grid.dashboard import mount_dashboard
 from equivar_grid.routes import bundles, control, runs, sessions
 from equivar_grid.service import GridService
 
@@ -29,6 +30,7 @@ def create_app(service: GridService) -> FastAPI:
     )
     for area in sessions, control, bundles, runs:
         app.include_router(area.router(service))
+    mount_dashboard(app)
     for kind in EquivarError, RequestValidationError, HTTPException:
         app.add_exception_handler(kind, answer_error)
     token = service.options.token

@@ -1,0 +1,38 @@
+"""The dashboard: static files that use the same REST API as any other client."""
+
+from pathlib import Path
+from typing import Any
+
+from fastapi import FastAPI, Response
+from fastapi.responses import FileResponse
+from fastapi.staticfiles import StaticFiles
+
+_FILES = Path(__file__).parent / "static"
+_POLICY = (
+    "default-src 'none'",
+    "script-src 'self'",
+    "style-src 'self'",
+    "img-src 'self'",
+    "connect-src 'self'",
+    "base-uri 'none'",
+    "form-action 'none'",
+    "frame-ancestors 'none'",
+    "require-trusted-types-for 'script'",  # the browser itself refuses to parse a string as HTML
+)
+# With no-cache, a browser never mixes the modules of two versions.
+_HEADERS = {"content-security-policy": "; ".join(_POLICY), "cache-control": "no-cache"}
+
+
+class _Files(StaticFiles):
+    def file_response(self, *args: Any, **options: Any) -> Response:
+        response = super().file_response(*args, **options)
+        response.headers.update(_HEADERS)
+        return response
+
+
+def mount_dashboard(app: FastAPI) -> None:
+    @app.get("/", include_in_schema=False)
+    async def page() -> Response:
+        return FileResponse(_FILES / "index.html", headers=_HEADERS)
+
+    app.mount("/static", _Files(directory=_FILES))
