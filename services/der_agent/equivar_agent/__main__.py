@@ -4,21 +4,14 @@ import os
 import signal
 import sys
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # a pool for each of a hundred agents is waste
-
 import click
 
-from equivar.client.http import Service
-from equivar.client.link import Link
 from equivar.errors import EquivarError, InputError
 from equivar.schema import validate
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import environment_token
 from equivar.web.logs import start_logging
 from equivar.wire.agent import Join, Transport
-from equivar_agent.agent import CurveAgent
-from equivar_agent.curves import Shelf
-from equivar_agent.status import serve_status
 
 
 @click.command(context_settings={"auto_envvar_prefix": "EQUIVAR", "show_default": True})
@@ -46,6 +39,13 @@ def command(
 
     Options can also be set as EQUIVAR_DER, EQUIVAR_GRID_URL, EQUIVAR_TRAINER_URL and so on.
     """
+    _keep_small()
+    from equivar.client.http import Service
+    from equivar.client.link import Link
+    from equivar_agent.agent import CurveAgent
+    from equivar_agent.curves import Shelf
+    from equivar_agent.status import serve_status
+
     start_logging("agent")
     der_ids = list(dict.fromkeys(" ".join(der).replace(",", " ").split()))
     token = environment_token()
@@ -58,6 +58,13 @@ def command(
     agent = CurveAgent(link, Shelf(sources, der_ids), epsilon, force)
     serve_status(listener, agent.status, token)
     link.run(agent.respond)
+
+
+def _keep_small() -> None:
+    """A machine may hold a hundred agents. Call this before NumPy and httpx are imported."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # httpx would load its own command line, with rich and pygments.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
 
 
 def main() -> None:

@@ -14,32 +14,31 @@ from equivar_agent.curves import Loaded, Shelf
 class CurveAgent:
     def __init__(self, link: Link, shelf: Shelf, epsilon: float | None, force: bool) -> None:
         self._link, self._shelf, self._epsilon, self._force = link, shelf, epsilon, force
-        self._last: tuple[Message, Answer, float] | None = None
+        self._last: tuple[Message, dict[str, float], float | None] = Message(), {}, None
+        self._terms: tuple[object, ...] = ()
+        self._steps: dict[str, float] = {}
+        """ε for each bundle that this agent is ready to run."""
+        self._refusal: str | None = None
         self._bundle: str | None = None
         self._rounds = 0
 
     def respond(self, message: Message) -> Answer:
         """Raises `CertificateError` if the active bundle does not admit this agent's ε."""
-        self._shelf.want(message.bundle, message.next_bundle)
-        self._bundle, loaded, problem = message.bundle, self._shelf.loaded, self._shelf.problem
-        steps = {}
-        for name in message.bundle, message.next_bundle:
-            try:
-                if name is not None and name in loaded:
-                    steps[name] = self._step_size(name, loaded[name])
-            except CertificateError as error:
-                if name == message.bundle:
-                    raise
-                problem = str(error)
-        answer = Answer(round=message.round, bundles=tuple(steps), problem=problem)
-        if message.ders and (name := message.bundle) is not None and name in steps:
-            answer.q_kvar.update(_setpoints(message, loaded[name], steps[name]))
-            self._last, self._rounds = (message, answer, steps[name]), self._rounds + 1
-        return answer
+        loaded, name = self._shelf.loaded, message.bundle
+        terms = name, message.next_bundle, loaded, self._link.welcome
+        if terms != self._terms:
+            self._terms, self._bundle = terms, name
+            self._review(name, message.next_bundle, loaded)
+        q_kvar: dict[str, Any] = {}
+        if message.ders and name is not None and (epsilon := self._steps.get(name)):
+            q_kvar = _setpoints(message, loaded[name], epsilon)
+            self._last, self._rounds = (message, q_kvar, epsilon), self._rounds + 1
+        problem = self._refusal or self._shelf.problem
+        return Answer(round=message.round, q_kvar=q_kvar, bundles=(*self._steps,), problem=problem)
 
     def status(self) -> dict[str, Any]:
         ready = "online" if self._bundle in self._shelf.loaded else "loading"
-        message, answer, epsilon = self._last or (Message(), Answer(), None)
+        message, q_kvar, epsilon = self._last
         return {
             "status": ready if self._link.welcome else "connecting",
             "grid": str(self._link.grid.url),
@@ -48,9 +47,20 @@ class CurveAgent:
             "round": message.round,
             "rounds_answered": self._rounds,
             "v_pu": {der: reading.v_pu for der, reading in message.ders.items()},
-            "q_kvar": answer.q_kvar,
+            "q_kvar": q_kvar,
             "problem": self._shelf.problem,
         }
+
+    def _review(self, active: str | None, coming: str | None, loaded: dict[str, Loaded]) -> None:
+        self._shelf.want(active, coming)
+        self._steps, self._refusal = {}, None
+        for name in (name for name in loaded if name in (active, coming)):
+            try:
+                self._steps[name] = self._step_size(name, loaded[name])
+            except CertificateError as error:
+                if name == active:
+                    raise
+                self._refusal = str(error)
 
     def _step_size(self, name: str, loaded: Loaded) -> float:
         certificate, welcome = loaded.manifest.certificate, self._link.welcome

@@ -1,6 +1,5 @@
 """The agent's own `/health` and `/v1/status`, with no web framework to keep it small."""
 
-import asyncio
 import json
 import socket
 import threading
@@ -37,7 +36,8 @@ def serve_status(listener: socket.socket, status: Status, token: str | None) -> 
             path, _, query = self.path.partition("?")
             headers = [(key.lower().encode(), text.encode()) for key, text in self.headers.items()]
             scope = {"type": "http", "method": "GET", "path": path, "headers": headers}
-            asyncio.run(app(scope | {"query_string": query.encode()}, self._receive, self._send))
+            with suppress(StopIteration):  # nothing in it ever waits, so it needs no event loop
+                app(scope | {"query_string": query.encode()}, self._receive, self._send).send(None)
 
         def log_message(self, format: str, *args: Any) -> None:
             """Health checks would fill the log."""

@@ -31,6 +31,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--models", type=_PATH, help="Start with this bundle, not with the trainer's.")
 @click.option("--clock", type=click.Choice(get_args(Mode)), default="realtime")
 @click.option("--store", type=_PATH, help="SQLite file for runs and restarts. Default: temporary.")
+@click.option("--fresh", is_flag=True, help="Start at round 0, not where the store left off.")
 @click.option("--epsilon", type=float, help="Step size for the fleet, in place of the bundle's.")
 @click.option("--force", is_flag=True, help="Run an ε outside the certificate.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without EQUIVAR_TOKEN.")
@@ -42,6 +43,7 @@ def command(
     models: Path | None,
     clock: Mode,
     store: Path | None,
+    fresh: bool,
     epsilon: float | None,
     force: bool,
     insecure: bool,
@@ -65,7 +67,8 @@ def command(
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="equivar-grid-"))
             store = Path(folder) / "runs.sqlite"
         bundle = None if models is None else load_bundle(models)
-        options = Options(store, clock, trainer_url, bundle, epsilon, force, operator_token())
+        token = operator_token()
+        options = Options(store, clock, trainer_url, bundle, epsilon, force, token, fresh)
         service = GridService(load_study(study), options)
         url = local_url(host, listener.getsockname()[1])
         logging.getLogger("equivar_grid").info("Serving", extra={"url": url, "store": store})

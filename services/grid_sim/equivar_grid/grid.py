@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from equivar.control.rule import ROUNDS_PER_MINUTE
-from equivar.emulation.spec import Event, Load
+from equivar.emulation.spec import MAX_DELAY_ROUNDS, Event, Load
+from equivar.emulation.stability import tail_rounds
 from equivar.emulation.timeline import Entry
 from equivar.emulation.world import World
-from equivar.simulation.results import TAIL_ROUNDS
 from equivar.web.problems import Problem
 from equivar.wire.grid import ClockRequest
 from equivar_grid.agents.hub import Hub
@@ -22,6 +22,8 @@ from equivar_grid.runs.format import Settings
 from equivar_grid.runs.recorder import Recorder
 
 ROUND_S = 60 / ROUNDS_PER_MINUTE
+_MUSTER_S = 5.0
+"""How long a clock that starts out running waits for agents that were started with it."""
 _WATCH_S = 0.1
 _FLUSH_S = 0.5
 _log = logging.getLogger(__name__)
@@ -30,7 +32,7 @@ _log = logging.getLogger(__name__)
 class Grid:
     def __init__(self, world: World, settings: Settings, recorder: Recorder) -> None:
         self.world, self.settings, self.recorder, self.hub = world, settings, recorder, Hub(world)
-        self.recent_kvar = deque([world.q_kvar], maxlen=TAIL_ROUNDS)
+        self.recent_kvar = deque([world.q_kvar], maxlen=tail_rounds(MAX_DELAY_ROUNDS))
         self.round_seconds = 0.0
         self.rounds_run = 0
         self._in_round = asyncio.Lock()
@@ -83,6 +85,11 @@ class Grid:
         await self.recorder.flush()
 
     async def keep_time(self) -> None:
+        hub, patience = self.hub, monotonic() + _MUSTER_S
+        while monotonic() < patience and not self._clock_changes:
+            if all(hub.status(session) == "online" for session in hub.owners):
+                break
+            await asyncio.sleep(_WATCH_S)
         while True:
             self._clock_set.clear()
             setting, mode, due = self._clock_changes, self.settings.mode, monotonic()

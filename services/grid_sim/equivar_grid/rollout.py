@@ -87,13 +87,17 @@ class Rollout:
             return
         hub, deadline = self._grid.hub, monotonic() + STAGING_S
         self.staged, hub.bundles["next_bundle"] = release, release.id
+        for session in hub.sessions.values():
+            session.considered = None
+            session.nudge()
         try:
             while True:
                 async with self._grid.changing():
                     if not (behind := self._without(release)):
                         return self.activate(release)
-                if monotonic() > deadline or any(s.problem and s.bundles for s in behind):
-                    causes = dict.fromkeys(s.problem for s in behind if s.problem)
+                causes = {s.problem: s for s in behind if s.problem and s.considered == release.id}
+                if causes or monotonic() > deadline:
+                    behind = [s for s in behind if s.problem] or behind
                     raise Problem(
                         409,
                         f"Nothing was changed: {listing(d for s in behind for d in s.ders)} did "
@@ -126,7 +130,7 @@ class Rollout:
         hub = self._grid.hub
         followers = (s for s in hub.sessions.values() if s.join.follows_bundle)
         living = (s for s in followers if hub.status(s) in ("online", "slow"))
-        return [session for session in living if release.id not in session.bundles]
+        return [s for s in living if s.considered != release.id or release.id not in s.bundles]
 
 
 def _download(trainer: Service, bundle_id: str) -> Bundle:

@@ -9,7 +9,7 @@ from equivar_grid.app import MAX_BODY_BYTES, create_app
 from equivar_grid.service import GridService
 
 
-class _Server(uvicorn.Server):
+class Server(uvicorn.Server):
     def __init__(self, service: GridService) -> None:
         self._service = service
         config = uvicorn.Config(
@@ -37,6 +37,6 @@ class _Server(uvicorn.Server):
 
 
 def serve(service: GridService, listener: socket.socket) -> None:
-    server = _Server(service)
+    server = Server(service)
     gc.freeze()  # a full collection over the imported modules would stall a round
     server.run([listener])

@@ -33,6 +33,7 @@ class Options:
     epsilon: float | None = None
     force: bool = False
     token: str | None = None
+    fresh: bool = False
 
 
 class GridService:
@@ -44,7 +45,7 @@ class GridService:
         self._writer = Writer(options.store, study.spec.emulation.retain_mb * 1e6)
         settings, start = Settings(mode=options.clock, launch_mode=options.clock), None
         with Reader(options.store) as reader:
-            checkpoint = reader.checkpoint()
+            checkpoint = None if options.fresh else reader.checkpoint()
             if checkpoint and checkpoint.study_digest == digest:
                 settings, start = checkpoint.settings, checkpoint.world
                 _log.info("Going on from the store", extra={"round": start.round})
@@ -75,6 +76,7 @@ class GridService:
         """If one of the grid's tasks fails, so does the block."""
         grid = self.grid
         try:
+            await grid.recorder.flush()
             async with asyncio.TaskGroup() as group:
                 work = grid.keep_time, grid.watch_agents, grid.keep_record, self.rollout.adopt
                 tasks = [group.create_task(each()) for each in work]

@@ -8,6 +8,7 @@ import numpy as np
 
 from equivar.arrays import Vector
 from equivar.control.der import VIOLATION_TOLERANCE_PU
+from equivar.emulation.stability import tail_rounds
 from equivar.emulation.timeline import Conditions, Entry
 from equivar.emulation.world import Topology
 from equivar.errors import listing
@@ -148,7 +149,9 @@ class Views:
         ]
 
     def _oscillating(self) -> list[str]:
-        flags = oscillating(np.array(self._grid.recent_kvar)[None], self._world.ratings.span_kvar)
+        length = tail_rounds(int(self._world.conditions.delay_rounds.max()))
+        tail_kvar = np.array(list(self._grid.recent_kvar)[-length:])
+        flags = oscillating(tail_kvar[None], self._world.ratings.span_kvar)
         return [self.der_ids[n] for n in np.flatnonzero(flags[0])]
 
     def _uncontrolled(self) -> wire.Twin:

@@ -7,17 +7,11 @@ import numpy as np
 from equivar.arrays import Vector
 from equivar.control.fleet import Fleet
 from equivar.control.rule import next_setpoint
-from equivar.emulation.stability import StabilityWatch
+from equivar.emulation.spec import Delay
+from equivar.emulation.stability import StabilityWatch, tail_rounds
 from equivar.emulation.world import World
 from equivar.progress import Progress, quiet
-from equivar.simulation.results import (
-    SETTLED_SHARE,
-    TAIL_ROUNDS,
-    Run,
-    StepEnds,
-    Tally,
-    oscillating,
-)
+from equivar.simulation.results import SETTLED_SHARE, Run, StepEnds, Tally, oscillating
 from equivar.simulation.rounds import AT_REST_SHARE
 from equivar.study.model import Study
 
@@ -41,10 +35,12 @@ def emulate(
     tally = Tally(study, world.topology.plant.nodes, keep_setpoints)
     first_seen: dict[str, int] = {}
     controlled, checked = fleet.max_slopes().any(), None
+    delays = [event.rounds for event in study.spec.event if isinstance(event, Delay)]
+    length = min(tail_rounds(max(delays, default=0)), study.rounds_per_step // 2 + 1)
     for step in range(total):
         progress("Simulating", step, total)
         start, end = world.round, world.round + study.rounds_per_step
-        tail = deque([world.q_kvar], maxlen=min(TAIL_ROUNDS, study.rounds_per_step // 2 + 1))
+        tail = deque([world.q_kvar], maxlen=length)
         settle = resting = 0
         while world.round < end:
             if checked is not world.conditions:
@@ -55,7 +51,7 @@ def emulate(
             if skip_settled and resting and _may_skip(world, resting):
                 before = world.round
                 sample = world.skip(end - before)
-                tail.extend([sample.q_kvar] * min(world.round - before, TAIL_ROUNDS))
+                tail.extend([sample.q_kvar] * min(world.round - before, length))
                 continue
             q_kvar = world.q_kvar
             sample = world.advance(answers(world, fleet))

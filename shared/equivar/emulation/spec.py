@@ -1,10 +1,11 @@
 """The `[emulation]` and `[[event]]` tables of a study. Events take the same form over REST."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, model_validator
 
 from equivar.control.rule import ROUNDS_PER_MINUTE
+from equivar.errors import suggestion
 from equivar.schema import Section
 
 MAX_EVENTS = 1000
@@ -136,7 +137,17 @@ class Outage(Fault):
     kind: Literal["outage"] = "outage"
 
 
-Event = Annotated[
-    Load | LoadNoise | Cloud | Source | Switch | Meter | Delay | Drop | Outage,
-    Field(discriminator="kind"),
-]
+_Kinds = Load | LoadNoise | Cloud | Source | Switch | Meter | Delay | Drop | Outage
+
+
+def _known_kind(data: Any) -> Any:
+    kinds = [model.model_fields["kind"].default for model in get_args(_Kinds)]
+    if isinstance(data, dict) and data.get("kind") not in kinds:
+        kind = str(data.get("kind"))
+        cause = f'unknown kind "{kind}".{suggestion(kind, kinds)}'
+        cause = cause if "kind" in data else 'the key "kind" is missing.'
+        raise ValueError(f"{cause} The kinds are {', '.join(kinds)}")
+    return data
+
+
+Event = Annotated[_Kinds, Discriminator("kind"), BeforeValidator(_known_kind)]

@@ -3,6 +3,12 @@
 from equivar.control.certificate import Loop
 from equivar.control.fleet import Fleet
 from equivar.emulation.world import Topology, World
+from equivar.simulation.results import TAIL_ROUNDS
+
+
+def tail_rounds(delay_rounds: int) -> int:
+    """How far back to look for oscillation. One caused by a delay takes up to four delays."""
+    return TAIL_ROUNDS + 8 * delay_rounds
 
 
 class StabilityWatch:

@@ -104,11 +104,11 @@ class Conditions:
         if isinstance(fault, spec.Meter):
             self.bias_pu += fault.bias_pu * chosen
             if fault.noise_pu:
-                self.noises.append((number, fault.noise_pu * chosen))
+                self.noises.append((number, np.where(chosen, fault.noise_pu, 0.0)))
         elif isinstance(fault, spec.Delay):
             self.delay_rounds = np.maximum(self.delay_rounds, fault.rounds * chosen)
         elif isinstance(fault, spec.Drop):
-            self.drops.append((number, fault.probability * chosen))
+            self.drops.append((number, np.where(chosen, fault.probability, 0.0)))
         else:
             self.outage |= chosen
 

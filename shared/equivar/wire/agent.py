@@ -53,12 +53,12 @@ class Message(BaseModel):
     """From the grid. With no `round` there is nothing to set, but it still wants an answer."""
 
     round: int | None = None
-    ders: dict[str, Reading] = {}
+    ders: dict[str, Reading] = Field(default_factory=dict)
     bundle: str | None = None
     """The bundle that this round runs on."""
     next_bundle: str | None = None
     """A bundle to fetch now, ahead of a roll-out."""
-    rejected: list[Rejection] = []
+    rejected: tuple[Rejection, ...] = ()
     """Earlier setpoints that were not applied."""
 
 

@@ -65,7 +65,7 @@ class Hub:
         if self.sessions.pop(session.id, None):
             self._ended.append(session)
         session.closed = True
-        session.wake.set()
+        session.wake()
         if self._round and session in self._round.awaited:
             self._round.release(session)
 
@@ -87,7 +87,7 @@ class Hub:
                 all_heard or any(outcomes[n] != unheard for n in session.ders.values())
             ):
                 session.offer = round_
-                session.wake.set()
+                session.wake()
                 if status == "online":
                     round_.awaited.add(session)
         if not round_.awaited:

@@ -67,6 +67,9 @@ class Session:
         self.transport: Transport | None = None
         self.bundles: tuple[str, ...] = ()
         self.problem: str | None = None
+        self.considered: str | None = None
+        """The `next_bundle` of the message that `bundles` and `problem` answer."""
+        self._offered_bundle: str | None = None
         self.response_s: float | None = None
         self.reported: Status | None = None
         self.closed = False
@@ -80,7 +83,8 @@ class Session:
         self.owes_answer = True
         self.due = False
         """A message should go out even if there is no round."""
-        self.wake = asyncio.Event()
+        self.waiter: asyncio.Future[None] | None = None
+        self._loop = asyncio.get_running_loop()
         self._deadline_s = self._allowed_s = deadline_s
 
     def status(self, bundle: str | None, now: float) -> Status:
@@ -96,26 +100,33 @@ class Session:
         if self.owes_answer and round_ == self.asked_round and self.transport:
             self.response_s = monotonic() - self.sent_at
             self.slow = self.response_s > self._allowed_s
-        self.owes_answer = False
+        self.owes_answer, self.considered = False, self._offered_bundle
         if self.offer or self.due:
-            self.wake.set()
+            self.wake()
+
+    def wake(self) -> None:
+        if self.waiter and not self.waiter.done():
+            self.waiter.set_result(None)
 
     def nudge(self) -> None:
         self.due = True
-        self.wake.set()
+        self.wake()
 
     async def next_message(self, bundles: dict[str, str | None]) -> bytes | None:
         """Wait until there is something to send. None once the session is closed."""
         while not self.closed and (self.owes_answer or not (self.offer or self.due)):
-            self.wake.clear()
-            await self.wake.wait()
+            self.waiter = self._loop.create_future()
+            try:
+                await self.waiter
+            finally:
+                self.waiter = None
         if self.closed:
             return None
         offer, self.offer = self.offer, None
         self.asked_round = None if offer is None else offer.number
         self._allowed_s = self._deadline_s if offer is None else offer.deadline_s
         self.sent_at, self.owes_answer, self.due = monotonic(), True, False
-        rejected, self.rejected = self.rejected, []
+        rejected, self.rejected, self._offered_bundle = self.rejected, [], bundles["next_bundle"]
         readings = {} if offer is None else self._readings(offer)
         # A `Message`, written as a dict because this runs for every agent in every round.
         return to_json(

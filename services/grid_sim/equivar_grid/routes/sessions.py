@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from equivar.errors import listing
 from equivar.web.guard import may_set
 from equivar.web.problems import Problem
-from equivar.wire.agent import IDLE_S, Answer, Join, Message, Welcome
+from equivar.wire.agent import Answer, Join, Message, Welcome
 from equivar_grid.agents.session import Session
 from equivar_grid.service import GridService
 
@@ -38,13 +38,11 @@ def router(service: GridService) -> APIRouter:
         session = find(request, id)
         if session.transport == "websocket":
             raise Problem(409, "This session is on a WebSocket.")
+        if session.waiter:
+            raise Problem(409, "Another request is already waiting on this session.")
         hub.hear(session, answer)
         session.transport = "http"
-        try:
-            async with asyncio.timeout(5 * IDLE_S):
-                content = await session.next_message(hub.bundles)
-        except TimeoutError:
-            raise Problem(409, "Another request is already waiting on this session.") from None
+        content = await session.next_message(hub.bundles)
         if content is None:
             raise Problem(404, _OVER)
         return Response(content, media_type="application/json")
@@ -56,8 +54,8 @@ def router(service: GridService) -> APIRouter:
     @routes.websocket("/{id}/socket")
     async def socket(connection: WebSocket, id: str) -> None:
         session = find(connection, id)
-        if session.transport == "websocket":
-            raise Problem(409, "This session already has a WebSocket.")
+        if session.transport == "websocket" or session.waiter:
+            raise Problem(409, "This session is already connected.")
         session.transport = "websocket"
         await connection.accept()
         speaking = asyncio.create_task(speak(connection, session))

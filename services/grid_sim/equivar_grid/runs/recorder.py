@@ -29,6 +29,7 @@ class Recorder:
         self._thread = ThreadPoolExecutor(1, "recorder")
         self._written: Future[str | None] | None = None
         self._bundle: tuple[dict[str, Any], Mapping[str, bytes]] | None = None
+        self._batch, self._run_bytes = Batch(self.run), 0
         self._batch_limit = min(4e6, writer.retain_bytes / 16)
         self._begin_run()
 
@@ -97,7 +98,7 @@ class Recorder:
     def _begin_run(self) -> None:
         study = self._world.study
         header = Header(
-            study_path=study.path and str(study.path),
+            study_path=str(study.path) if study.path else None,
             study_digest=self._digest,
             nodes=self._world.topology.plant.nodes,
             ders=tuple(der.id for der in study.ders),

@@ -1,0 +1,3 @@
+from tests.grid.conftest import rig
+
+__all__ = ["rig"]

@@ -1,0 +1,20 @@
+from dataclasses import replace
+
+from equivar.feeder.balanced import BalancedFeeder
+from equivar.feeder.branch import line
+from equivar.study.spec import StudySpec
+
+
+def amended(study, *events, seed=None, **emulation):
+    """The study with these events and `[emulation]` keys."""
+    spec = study.spec.model_dump(exclude_unset=True) | {"event": events, "emulation": emulation}
+    spec["seed"] = study.spec.seed if seed is None else seed
+    return replace(study, spec=StudySpec.model_validate(spec))
+
+
+def with_tie(study, z_ohm=0.3 + 0.2j):
+    """The built-in study with an open line "tie", and the name of a line that it can replace."""
+    feeder: BalancedFeeder = study.feeder
+    tie = replace(line("tie", "740", "722", z_ohm, 0, 4.8, 60), closed=False)
+    spur = next(link.name for link in feeder.links if link.to_bus == "740")
+    return replace(study, feeder=replace(feeder, branches=(*feeder.branches, tie))), spur

@@ -1,0 +1,102 @@
+import threading
+from dataclasses import replace
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+
+from equivar.client import RefusedError
+from equivar.emulation.run import answers
+from equivar.emulation.world import World
+from tests.grid.rig import DERS
+from tests.helpers import droop_bundle
+from tests.waiting import until
+
+
+class Trainer:
+    """Serves bundles' files at the trainer's paths."""
+
+    def __init__(self, folder):
+        self._bundles = folder / "v1" / "bundles"
+        handler = partial(SimpleHTTPRequestHandler, directory=folder)
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.05,)).start()
+
+    def publish(self, bundle):
+        for name in bundle.manifest.id, "current":
+            bundle.save(self._bundles / name / "files")
+        return self._bundles / bundle.manifest.id / "files"
+
+    def stop(self):
+        self._server.shutdown()
+        self._server.server_close()
+
+
+@pytest.fixture
+def trainer(tmp_path):
+    yield (started := Trainer(tmp_path / "trainer"))
+    started.stop()
+
+
+@pytest.fixture(scope="module")
+def bundles(study):
+    return droop_bundle(study, epsilon=0.01), droop_bundle(study, gain=150, epsilon=0.02)
+
+
+def test_the_whole_running_fleet_changes_at_one_round_and_back(rig, study, trainer, bundles):
+    old, new = bundles
+    grid = rig.serve(study, trainer_url=trainer.url)
+    rig.follow(*DERS[:3], trainer=trainer.url)
+    rig.follow(*DERS[3:], transport="http")
+    grid.wait_for(status="loading")
+    until(lambda: grid.state().warnings == ["The trainer has no bundle yet."])
+    trainer.publish(old)
+    grid.wait_for()
+    trainer.publish(new)
+    grid.set_clock("fast")
+    out = grid.roll_out()
+    assert (out.id, out.previous) == (new.manifest.id, old.manifest.id)
+    trainer.stop()
+    until(lambda: grid.state().round > out.since_round + 5)
+    back = grid.roll_back()
+    assert back.id == old.manifest.id
+    grid.set_clock("paused")
+    grid.run_rounds(5)
+    world, fleets = World(study), [bundle.fleet(study) for bundle in bundles]
+    for row in grid.rows(1):
+        fleet = fleets[out.since_round <= world.round < back.since_round]
+        expected = world.advance(answers(world, fleet)).q_kvar
+        assert list(row.q_kvar.values()) == pytest.approx(expected, abs=1e-9)
+    assert world.round >= back.since_round + 5
+
+
+def test_a_bundle_that_cannot_run_is_refused_and_the_old_one_stays(rig, study, trainer, bundles):
+    old, steep = bundles
+    grid = rig.serve(study, trainer_url=trainer.url, models=old)
+    rig.follow("pv740", epsilon=0.9)
+    grid.wait_for(["pv740"])
+    other = replace(study, feeder=replace(study.feeder, shunts_pu={"740": 0.1j}))
+    trainer.publish(droop_bundle(other))
+    with pytest.raises(RefusedError, match="another feeder"):
+        grid.roll_out()
+    trainer.publish(steep)
+    with pytest.raises(RefusedError, match=r"pv740 did not take .* outside the certificate"):
+        grid.roll_out()
+    with pytest.raises(RefusedError, match="404"):
+        grid.roll_out("0123456789ab")
+    trainer.stop()
+    assert rig.http.post("/v1/jobs", json={}).status_code == 424
+    assert grid.bundle().id == old.manifest.id
+    assert grid.run_rounds(1).q_kvar["pv740"] != 0
+
+
+def test_an_agent_never_runs_a_curve_that_fails_its_hash(rig, study, trainer, bundles):
+    grid = rig.serve(study, models=bundles[0])
+    (trainer.publish(bundles[0]) / "pv740.onnx").write_bytes(bundles[1].files["pv740.onnx"])
+    rig.follow("pv740", trainer=trainer.url)
+    grid.wait_for(["pv740"])
+    v_pu = grid.state().voltages_pu["740"]
+    expected = -0.01 * study.ders[0].q_max_kvar * np.tanh(40 * (v_pu - 1))
+    assert grid.run_rounds(1).q_kvar["pv740"] == pytest.approx(expected)
