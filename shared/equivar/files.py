@@ -136,7 +136,8 @@ def read_text(path: Path, notes: list[str] | None = None, limit: int = MAX_TEXT_
 
 _TOML_PIECE = re.compile(
     r"""(?P<kept>\#.*|"{3}[\s\S]*?(?:"{3}|\Z)|'{3}[\s\S]*?(?:'{3}|\Z)|'[^'\n]*')
-    |(?P<string>"(?:[^"“”\\\n]|\\.|[“”](?=[^"\n]{0,200}"))*+["“”]?)
+    |(?P<string>"(?:[^"\\\n]|\\.)*+")
+    |(?P<unclosed>".*)
     |[“”„](?P<curly>[^"“”„\n]*)["“”]
     |[‘’](?P<single>[^'‘’\n]*)['‘’]
     |(?P<space>[\u00a0\u2000-\u200b\u202f\u3000\ufeff]|^```.*)
@@ -150,11 +151,11 @@ def _mend_toml(piece: re.Match[str]) -> str:
     """Undo what word processors and web pages do to TOML, and keep a Windows path as typed."""
     kind = piece.lastgroup or "kept"
     text = piece[kind]
-    if kind == "string":
-        text = re.sub("[“”]$", '"', text)
+    if kind == "unclosed":
+        text = re.sub("[“”]", '"', text)
     elif kind == "curly":
         text = f'"{text}"'
-    else:
+    elif kind != "string":
         return {"kept": text, "single": f"'{text}'", "space": " ", "minus": "-"}[kind]
     if re.search(r'\.[A-Za-z]\w{0,7}"$', text):
         return _ESCAPE.sub(lambda escape: escape[1] or "\\\\", text)

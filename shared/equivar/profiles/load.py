@@ -110,6 +110,8 @@ def file_problems(spec: ProfilesSpec, setting: Setting) -> list[str]:
 
 def _with_default_source(spec: ProfilesSpec, setting: Setting, notes: list[str]) -> ProfilesSpec:
     if simbench_code(setting.feeder_source) is None:
+        if spec.run:
+            notes.append(f'{setting.origin} names no "train", so training uses a synthetic day.')
         return spec.model_copy(update={"train": (SourceSpec(source="synthetic"),)})
     spec = spec.model_copy(update={"train": (SourceSpec(source="simbench"),)})
     if spec.run or spec.train_periods or spec.run_periods:

@@ -87,7 +87,7 @@ def within(profiles: Profiles, periods: Sequence[tuple[date, date]], where: str)
     if problems:
         raise InputError(*problems)
     named = f"{len(periods)} periods" if periods[1:] else "{} to {}".format(*periods[0])
-    label, noted = f"{profiles.label}, {named}", (*profiles.notes, *notes)
+    label, noted = f"{profiles.label} ({named})", (*profiles.notes, *notes)
     return replace(select(profiles, kept), label=label, notes=noted)
 
 

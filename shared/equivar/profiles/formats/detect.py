@@ -31,5 +31,5 @@ def open_sheets(path: Path, origin: str, spec: SourceSpec, max_values: int) -> I
     if start == b"PK\x03\x04":
         from equivar.profiles.formats.workbook import worksheets
 
-        return worksheets(path, origin, spec.sheet)
+        return worksheets(path, origin, spec.sheet, max_values)
     return text_sheets(path, origin, spec.encoding)

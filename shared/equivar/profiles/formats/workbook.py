@@ -21,21 +21,24 @@ from equivar.profiles.formats.sheet import HEAD_ROWS, Batch, Cells
 MAX_UNPACKED_BYTES = 256 * 2**20
 _MAX_SHEETS = 100
 _MAX_ROWS = 2**20
+_MAX_CELLS = 20_000_000
 _BATCH_CELLS = 100_000
 
 
-def worksheets(path: Path, origin: str, name: str | None) -> list["Worksheet"]:
+def worksheets(path: Path, origin: str, name: str | None, max_values: int) -> list["Worksheet"]:
     """The worksheet called `name`, or all of them."""
-    with _opened(path, origin) as book:
+    with _opened(path, origin, min(MAX_UNPACKED_BYTES, max_values)) as book:
         titles = [sheet.title for sheet in book.worksheets]
         chosen = [t for t in titles if name is None or t.casefold() == name.strip().casefold()]
         if not chosen:
             raise InputError(f'{origin}: there is no sheet "{name}". It has {listing(titles)}.')
-        sheets = []
+        sheets, cells = [], 0
         for title in chosen[:_MAX_SHEETS]:
             book[title].reset_dimensions()
             rows = book[title].iter_rows(max_row=HEAD_ROWS, values_only=True)
             head = [[_text(cell) for cell in row] for row in rows]
+            if (cells := cells + sum(map(len, head))) > _MAX_CELLS // 5:
+                raise InputError(f'{origin}: its sheets are too wide to search. Set "sheet".')
             place = f'{origin}, sheet "{title}"' if len(titles) > 1 else origin
             sheets.append(Worksheet(path, place, title, head))
         return sheets
@@ -57,17 +60,22 @@ class Worksheet:
                 cells = [_column([row[n] for row in part]) for n in columns]
                 yield Batch(np.arange(number, number + len(part)), cells)
                 number += len(part)
+                if number * width > _MAX_CELLS:
+                    raise InputError(
+                        f"{self.origin}: it is over the limit of {_MAX_CELLS:,} cells for a "
+                        "worksheet. Save it as CSV or Parquet."
+                    )
 
 
 @contextmanager
-def _opened(path: Path, origin: str) -> Iterator[Any]:
+def _opened(path: Path, origin: str, max_bytes: int = MAX_UNPACKED_BYTES) -> Iterator[Any]:
     try:
         with path.open("rb") as stream:
             unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-            if unpacked > MAX_UNPACKED_BYTES:
+            if unpacked > max_bytes:
                 raise InputError(
                     f"{origin}: it unpacks to {unpacked // 2**20} MiB, over the limit of "
-                    f"{MAX_UNPACKED_BYTES // 2**20} MiB for a workbook. Save it as CSV or Parquet."
+                    f"{max_bytes // 2**20} MiB for a workbook. Save it as CSV or Parquet."
                 )
             with warnings.catch_warnings(action="ignore"):
                 book = openpyxl.load_workbook(

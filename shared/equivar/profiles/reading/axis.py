@@ -30,9 +30,9 @@ class Axis:
     def shown(self, slot: int) -> str:
         return shown(self.clock.times(np.array([self.start + slot * self.step_s]))[0])
 
-    def step_change(self) -> int | None:
-        """The position of a row from which the readings keep to another step, if there is one."""
-        order = np.argsort(self.slots, kind="stable")
+    def step_change(self, valid: Flags) -> int | None:
+        """The position of a row from which the `valid` rows keep to another step, if any."""
+        order = np.flatnonzero(valid)[np.argsort(self.slots[valid], kind="stable")]
         jumps = np.diff(self.slots[order])
         steady = np.r_[0, np.cumsum((jumps[1:] == jumps[:-1]) & (jumps[1:] > 1))]
         runs = steady[_CHANGED_STEP_ROWS:] - steady[:-_CHANGED_STEP_ROWS] == _CHANGED_STEP_ROWS

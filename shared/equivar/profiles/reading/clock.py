@@ -44,7 +44,8 @@ class Clock:
         return cls(*_changes(name, int(times.min()) // DAY_S, int(times.max()) // DAY_S), is_utc)
 
     def times(self, instants: Indices) -> Indices:
-        return instants + np.array(self.offsets)[np.searchsorted(self.changes, instants, "right")]
+        passed = np.searchsorted(self.changes, instants, "right")
+        return np.asarray(instants + np.array(self.offsets)[passed])
 
     def instants(self, times: Indices, second: Flags | bool = False) -> Indices:
         """A time that the clock shows twice is the first, except where `second`."""

@@ -62,7 +62,8 @@ def find_layout(sheets: Iterable[Sheet], spec: SourceSpec, mapping: Mapping) -> 
     meter = position(spec.meter, "meter") if spec.meter else None
     if spec.value:
         position(spec.value, "value")
-    if meter is None and not any(map(mapping.knows, names)):
+    known = mapping.maps if spec.columns else is_standard
+    if meter is None and not any(map(known, names)):
         meter = next((n for n, cells in enumerate(samples) if any(map(is_standard, cells))), None)
         if meter is None:
             raise MisfitError(_nothing_known(sheet.origin, names, spec))
@@ -87,7 +88,7 @@ def _best_row(sheet: Sheet, stated: set[str], mapping: Mapping) -> tuple[tuple[i
         known = sum(
             2 * (fold(cell) in stated or mapping.names_exactly(cell))
             or 2 * bool(_TIME_NAME.search(fold(cell)))
-            or mapping.knows(cell)
+            or mapping.maps(cell)
             for cell in cells
         )
         words = sum(bool(re.search(r"[^\W\d]", cell)) for cell in cells)

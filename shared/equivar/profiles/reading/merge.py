@@ -58,10 +58,7 @@ def _merge(
     label = listing((file.origin for file in files), 3)
     notes = [note for file in files for note in file.notes]
     every = [series for file in files for series in file.series]
-    clock = max(
-        (series.clock for series in every),
-        key=lambda clock: (len(clock.changes), any(clock.offsets), clock.is_utc),
-    )
+    clock = _common_clock(every)
     if len({series.clock.is_utc for series in every}) > 1:
         notes.append(
             f"{label}: only some files give a UTC offset, so times were matched as written. Set "
@@ -133,6 +130,24 @@ def _merge(
     )
     gaps = Gaps(sum(file.filled_values for file in files), dropped)
     return replace(select(profiles, whole), gaps=gaps)
+
+
+def _common_clock(every: list[Series]) -> Clock:
+    """The clock of the series that show the most of local time, with the changes of them all."""
+
+    def rank(clock: Clock) -> tuple[bool, bool]:
+        return bool(clock.changes or any(clock.offsets)), clock.is_utc
+
+    best = max(rank(series.clock) for series in every)
+    offsets: dict[int, int] = {}
+    for series in every:
+        if rank(clock := series.clock) == best:
+            instants = np.array([series.start, *clock.changes])
+            offsets |= zip(
+                instants.tolist(), (clock.times(instants) - instants).tolist(), strict=True
+            )
+    merged = Clock.of_offsets(np.array([*offsets]), np.array([*offsets.values()]))
+    return replace(merged, is_utc=best[1])
 
 
 def _parts(files: list[FileSeries], clock: Clock) -> dict[Column, list[_Part]]:

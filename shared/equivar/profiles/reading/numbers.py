@@ -36,6 +36,11 @@ def matching(text: Cells, pattern: str) -> Flags:
     return as_numpy(pc.and_kleene(pc.is_valid(text), pc.match_substring_regex(text, pattern)))
 
 
+def _signed(cells: Cells) -> Cells:
+    """Text with the accountants' (5) and 5- as -5."""
+    return pc.replace_substring_regex(as_text(cells), r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2")
+
+
 def _floats(cells: Cells) -> Vector:
     numbers = pc.cast(cells, pa.float64(), safe=False)
     return as_numpy(numbers.fill_null(np.nan) if numbers.null_count else numbers)
@@ -63,7 +68,7 @@ class Numbers:
             values = _floats(self._with_points(cells) if is_text else cells)
             wrong = np.zeros(len(values), dtype=bool)
         except pa.ArrowInvalid:
-            values, wrong = self._read_untidy(as_text(cells))
+            values, wrong = self._read_untidy(_signed(cells))
         return values, wrong | (np.abs(values) > _LARGEST)
 
     def _with_points(self, cells: Cells) -> Cells:
@@ -91,7 +96,7 @@ class Numbers:
             for column, cells in enumerate(batch.columns):
                 if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
                     continue
-                text = as_text(cells)
+                text = _signed(cells)
                 either = matching(text, r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$")
                 if self._comma_separated:
                     either &= matching(text, ",")

@@ -146,9 +146,9 @@ class RowReader:
             place = layout.place(None, column) + (f', meter "{name}"' if name else "")
             try:
                 if column not in meter.columns and (feeds := self._mapping.feeds(called)):
-                    if (called, feeds[0]) in taken:
+                    if (fold(called), feeds[0]) in taken:
                         raise InputError("an earlier column has the same name.")
-                    taken.add((called, feeds[0]))
+                    taken.add((fold(called), feeds[0]))
                     meter.columns[column] = Readings(called, place, feeds)
             except InputError as error:
                 self.problems.append(f"{place}: {error}")

@@ -16,6 +16,7 @@ from equivar.profiles.reading.spill import Piece, Spill
 from equivar.profiles.reading.targets import Feed, Mapping, Targets
 from equivar.profiles.spec import SourceSpec
 
+_COUNTER_RISES = 20
 _FINDINGS = {
     "unsorted": "{count} out of order, first at {first}. The rows were sorted.",
     "repeated": "{count} with a repeated time, first at {first}. Their values were averaged.",
@@ -89,6 +90,7 @@ class _Mender:
         self.problems: list[str] = []
         self._findings: dict[str, tuple[int, str]] = {}
         self._empty: list[str] = []
+        self._counters: list[str] = []
         self._changes: dict[str, None] = {}
 
     def add(self, meter: Meter) -> None:
@@ -101,12 +103,6 @@ class _Mender:
             clock_s, offset_s = self._raw.get(meter.clock_s), self._raw.get(meter.offset_s)
             axis = make_axis(clock_s, offset_s, self._spec, place)
             self._kept.reserve(axis.count * len(meter.columns))
-            feeds = [feed for readings in meter.columns.values() for feed in readings.feeds]
-            if any(feed.is_energy for feed in feeds) and (at := axis.step_change()) is not None:
-                raise InputError(
-                    f"{place(at)}: the step is not {axis.step_s / 60:g} min from here on, so "
-                    "energy cannot be turned into power. Split the file there."
-                )
             for readings in meter.columns.values():
                 self._add_column(readings, axis, rows)
         except InputError as error:
@@ -142,6 +138,8 @@ class _Mender:
                     "time came before with another value, as do many. For one row per meter and "
                     'time, set "meter"; for separate columns, time = ["<date>", "<clock>"].'
                 )
+        if any(feed.is_energy for feed in readings.feeds):
+            self._check_energy(readings, axis, even[counts > 0], valid, rows)
         if not counts.all():
             longest = self._spec.max_gap_minutes * 60 / axis.step_s
             filled = _fill(even, max(longest, 1) if longest else 0)
@@ -152,6 +150,19 @@ class _Mender:
         piece = self._kept.put(even)
         self.file.series.append(Series(readings.feeds, axis.clock, axis.start, axis.step_s, piece))
 
+    def _check_energy(
+        self, readings: Readings, axis: Axis, values: Vector, valid: Flags, rows: Indices
+    ) -> None:
+        if (at := axis.step_change(valid)) is not None:
+            raise InputError(
+                f'{self._layout.place(int(rows[at]))}: from here "{readings.name}" is not at steps '
+                f"of {axis.step_s / 60:g} min, so its energy cannot be turned into power. Give "
+                "each step a file of its own."
+            )
+        rises = np.diff(values)
+        if (rises >= 0).all() and (rises > 0).sum() >= _COUNTER_RISES:
+            self._counters.append(f'"{readings.name}"')
+
     def _find(self, finding: str, found: Flags, first: str) -> None:
         if found.any():
             count, first = self._findings.get(finding, (0, first))
@@ -161,6 +172,11 @@ class _Mender:
         origin, notes = self.file.origin, self.file.notes
         if self._empty:
             notes.append(f"{origin}: {listing(self._empty)} has no values and is not used.")
+        if self._counters:
+            notes.append(
+                f"{origin}: {listing(self._counters)} only ever rises, like a meter's running "
+                "total, but was read as the energy of each step."
+            )
         if self._changes:
             notes.append(
                 f"{origin}: the clocks go {listing(self._changes)}. Such a day keeps its true "

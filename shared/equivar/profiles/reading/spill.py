@@ -1,10 +1,10 @@
 """Arrays put aside in memory while they are few, and in a temporary file after that."""
 
-import mmap
 import tempfile
+import threading
 import weakref
 from collections.abc import Sequence
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,9 @@ class Spill:
 
     def __init__(self, origin: str, max_values: int) -> None:
         self._origin, self._max_values = origin, max_values
-        self._memory = bytearray()
-        self._file: IO[bytes] | None = None
-        self._size = 0
+        self._file = tempfile.SpooledTemporaryFile(8 * IN_MEMORY_VALUES)  # noqa: SIM115
+        self._size, self._lock = 0, threading.Lock()
+        weakref.finalize(self, self._file.close)
 
     def reserve(self, count: int) -> None:
         """Refuse now if `count` more values would pass the limit."""
@@ -38,17 +38,11 @@ class Spill:
 
     def put(self, values: np.ndarray) -> Piece:
         self.reserve(len(values))
-        piece, content = Piece(self._size, len(values)), values.astype(np.float64).tobytes()
+        piece = Piece(self._size, len(values))
         self._size += len(values)
-        if self._size <= IN_MEMORY_VALUES:
-            self._memory += content
-            return piece
         try:
-            if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
-                content, self._memory = bytes(self._memory) + content, bytearray()
-            self._file.write(content)
+            self._file.seek(8 * piece.start)
+            self._file.write(np.ascontiguousarray(values, dtype=np.float64).data)
             self._file.flush()
         except OSError as error:
             raise InputError(
@@ -58,16 +52,14 @@ class Spill:
         return piece
 
     def get(self, pieces: Sequence[Piece]) -> Vector:
-        """The pieces end to end. The file is mapped only meanwhile, so that pages do not stay."""
-        if self._file is None:
-            return _gather(self._memory, pieces)
-        with mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ) as mapped:
-            return _gather(mapped, pieces)
-
-
-def _gather(content: bytearray | mmap.mmap, pieces: Sequence[Piece]) -> Vector:
-    values = np.frombuffer(content)
-    return np.concatenate([np.empty(0), *(values[start : start + n] for start, n in pieces)])
+        """The pieces end to end."""
+        values, done = np.empty(sum(piece.size for piece in pieces)), 0
+        with self._lock:
+            for start, size in pieces:
+                self._file.seek(8 * start)
+                self._file.readinto(values[done : done + size].data)
+                done += size
+        return values
 
 
 class SpilledTable:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from datetime import date
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ _STAMP = (
     r"(?P<clock>\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d{1,2} ?[ap]m)"
     r"(?: ?uhr)? ?(?P<zone>[a-z]{1,4}|(?:utc|gmt)?[+-]\d{1,2}(?::?\d\d)?)?(?: - .*)?)?$"
 )
+_EVEN_STAMP = r"^[\d./-]{10}[T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d(:?\d\d)?)?$"
 _NUMBER = r"^\d+([.,]\d+)?([eE][+-]?\d+)?$"
 _RESPELLINGS = {
     r"^(\d{4})(\d\d)(\d\d)[T _:]?(\d\d):?(\d\d):?(\d\d)(Z?)$": r"\1-\2-\3 \4:\5:\6\7",
@@ -93,13 +94,12 @@ class StampReader:
     def read(self, cells: Cells) -> Stamps:
         distinct = pc.dictionary_encode(cells, null_encoding="encode")
         text = _respelt(distinct.dictionary)
-        parts = pc.extract_regex(text, _STAMP)
-        day_s = _each(parts.field("date"), self._day_s)
-        clock_s = day_s + _each(parts.field("clock"), _clock_s)
-        offset_s = _each(parts.field("zone"), _offset_s)
+        dates, clocks, zones = _split(text)
+        clock_s = _each(dates, self._day_s) + _each(clocks, _clock_s)
+        offset_s = _each(zones, _offset_s)
         clock_s[np.isinf(offset_s) | ~matching(text, r"\d")] = np.nan
         offset_s[matching(text, r"^\d{9,}(\.\d+)?([eE]\+?\d+)?$|^\d\.\d+e\+(09|9|1\d)$")] = 0
-        dated = matching(parts.field("date"), ".")
+        dated = matching(dates, ".")
         rows = as_numpy(distinct.indices)
         return Stamps(np.round(clock_s)[rows], offset_s[rows], dated[rows])
 
@@ -118,7 +118,7 @@ class StampReader:
             return self._stated
         doubt = None
         for rows, cells in self._scan():
-            dates = pc.extract_regex(_respelt(cells), _STAMP).field("date")
+            dates = _split(_respelt(cells))[0]
             for text in filter(_depends_on_order, pc.unique(dates).drop_null().to_pylist()):
                 dmy, mdy = _date(text, "dmy"), _date(text, "mdy")
                 if dmy and not re.search(r"\d{4}", text) and not self.notes:
@@ -155,10 +155,20 @@ def _respelt(cells: Cells) -> Cells:
     return text
 
 
+def _split(text: Cells) -> list[Cells]:
+    """Dates, clocks and zones. Where all dates take ten characters, the regex has little to do."""
+    if not pc.all(pc.match_substring_regex(text, _EVEN_STAMP)).as_py():
+        parts = pc.extract_regex(text, _STAMP)
+        return [parts.field(name) for name in ("date", "clock", "zone")]
+    rest = pc.dictionary_encode(pc.utf8_slice_codeunits(text, 11, 99), null_encoding="encode")
+    parts = pc.extract_regex(rest.dictionary, _STAMP).take(rest.indices)
+    return [pc.utf8_slice_codeunits(text, 0, 10), parts.field("clock"), parts.field("zone")]
+
+
 def _each(text: Cells, read: Callable[[str], float]) -> Vector:
     distinct = pc.dictionary_encode(text, null_encoding="encode")
     values = np.array([read(word or "") for word in distinct.dictionary.to_pylist()], dtype=float)
-    return values[as_numpy(distinct.indices)]
+    return values.take(as_numpy(distinct.indices))
 
 
 def _depends_on_order(text: str) -> bool:
@@ -199,6 +209,7 @@ def _number_s(number: float) -> float:
     return next((value for value in seconds if 3e8 <= value < 5e9), np.nan)
 
 
+@lru_cache(maxsize=2**12)
 def _clock_s(text: str) -> float:
     numbers = [float(part.replace(",", ".")) for part in re.findall(r"\d+(?:[.,]\d+)?", text)]
     hours, minutes, seconds = [*numbers, 0, 0, 0][:3]

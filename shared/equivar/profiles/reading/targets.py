@@ -103,8 +103,8 @@ class Mapping:
         self._patterns = [(*fold(key).split("*", 1), key) for key in spec.columns if "*" in key]
         self._used: set[str] = set()
 
-    def knows(self, name: str) -> bool:
-        return self._key(name) is not None or is_standard(name)
+    def maps(self, name: str) -> bool:
+        return self._key(name) is not None
 
     def names_exactly(self, name: str) -> bool:
         return fold(name) in self._exact or is_standard(name)
