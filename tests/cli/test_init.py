@@ -1,0 +1,127 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from equivar import InputError, load_study, simulate
+from equivar.control.fleet import Ratings
+from equivar_cli.main import cli
+from tests.helpers import equivar_json
+
+FEEDER = """\
+source = [{ bus = "s", kv = 0.4 }]
+line = [
+    { from = "s", to = 'a "1"', r_ohm = 0.05, x_ohm = 0.05 },
+    { from = 'a "1"', to = "Süd:2", r_ohm = 0.1, x_ohm = 0.1 },
+]
+load = [{ bus = 'a "1"', p_kw = 30 }, { bus = "Süd:2", p_kw = 40, q_kvar = 10 }]
+"""
+ROOF = 'generator = [{ name = "roof", bus = "Süd:2", p_kw = 40, s_kva = 50 }]'
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def init(*arguments, text=None):
+    if text is not None:
+        Path(arguments[0]).write_text(text, encoding="utf-8")
+    command = ["init", *map(str, arguments), "--out", "study", "--json"]
+    result = CliRunner().invoke(cli, command, catch_exceptions=False)
+    return load_study(json.loads(result.stdout)["study"])
+
+
+def assert_worth_studying(study):
+    """The run leaves the band, and the OPF can hold it in nine of ten such steps."""
+    from equivar_trainer.opf import solve_opf
+
+    scenarios, band = study.run[0 : len(study.run)], study.band
+    v_pu = study.plant().solve(scenarios, 0 * scenarios.der_kw).v_pu
+    out = np.flatnonzero(band.excess_pu(v_pu.min(axis=1), v_pu.max(axis=1)) > 1e-4)
+    assert len(out) > 0.03 * len(scenarios)
+    opf = solve_opf(study.plant(), scenarios[out[:: len(out) // 30]], Ratings.of(study.ders), band)
+    assert opf.feasible.mean() > 0.9
+
+
+def test_proposed_ders_can_restore_the_band():
+    study = init("case33bw")
+    assert {"18", "33"} <= {der.bus for der in study.ders}  # the ends of the two long laterals
+    assert_worth_studying(study)
+
+
+def test_a_simbench_study_is_judged_on_weeks_it_was_not_trained_on():
+    study = init("simbench:1-LV-rural1--2-sw")
+    assert [der.id for der in study.ders] == [unit.name for unit in study.feeder.generators]
+    assert not np.intersect1d(study.train.profiles.times, study.run.profiles.times).size
+    assert_worth_studying(study)
+
+
+def test_a_three_phase_feeder_gets_a_study(reference_data):
+    assert_worth_studying(init(reference_data / "opendss" / "13Bus" / "IEEE13Nodeckt.dss"))
+
+
+def test_a_study_runs_from_another_folder_whatever_its_buses_are_called(tmp_path, monkeypatch):
+    init("my feeder.toml", text=FEEDER)
+    monkeypatch.chdir(tmp_path.parent)
+    study = load_study(tmp_path / "study")
+    assert study.spec.feeder.source == "../my feeder.toml"
+    assert {der.bus for der in study.ders} == {'a "1"', "Süd:2"}
+    assert simulate(study).metrics()["violation_steps"] > 0
+
+
+def test_the_feeders_own_generator_becomes_the_der():
+    (der,) = init("f.toml", text=FEEDER + ROOF).ders
+    assert (der.id, der.q_max_kvar, der.p_peak_kw) == ("roof", 22, 40)
+
+
+def test_given_ders_are_kept_and_take_a_generators_place_once():
+    study = init("f.toml", "--der", "Süd:2:12.5", "--der", "Süd:2:5", text=FEEDER + ROOF)
+    assert [(der.id, der.q_max_kvar) for der in study.ders] == [("roof", 12.5), ("pvS-d-2", 5)]
+
+
+def test_ders_too_small_to_matter_get_the_usual_band_and_a_warning():
+    result = CliRunner().invoke(cli, ["init", "case33bw", "--der", "2:0.01", "--out", "."])
+    assert "No band was found" in result.stderr
+    assert "0.95 to 1.05" in result.stdout
+
+
+def test_an_existing_study_is_never_overwritten():
+    Path("study").mkdir()
+    Path("study/study.toml").write_text("mine")
+    with pytest.raises(InputError, match="already exists"):
+        init("ieee37")
+    assert Path("study/study.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("der", "message"),
+    [
+        ("740", "write BUS:KVAR"),
+        ("740:nan", "write BUS:KVAR"),
+        ("740:-5", "write BUS:KVAR"),
+        ("74O:100", 'Did you mean "740"'),
+        ("799:100", "a source holds"),
+    ],
+)
+def test_a_bad_der_is_refused_and_nothing_is_written(der, message):
+    with pytest.raises(InputError, match=message):
+        init("ieee37", "--der", der)
+    assert not Path("study").exists()
+
+
+def test_a_feeder_without_load_asks_for_ders():
+    with pytest.raises(InputError, match="--der BUS:KVAR"):
+        init("f.toml", text=FEEDER.partition("load")[0])
+
+
+@pytest.mark.long
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("source", ["case33bw", "simbench:1-LV-rural1--2-sw"])
+def test_the_learned_curves_remove_most_violations(source):
+    init(source)
+    controllers = equivar_json("compare", "study/study.toml")["controllers"]
+    steps = {name: metrics["violation_steps"] for name, metrics in controllers.items()}
+    assert steps["closed-loop"] < 0.05 * steps["none"]
