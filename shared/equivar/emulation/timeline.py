@@ -6,9 +6,11 @@ was drawn before. So a run can be resumed or replayed from any round.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from equivar.arrays import Flags, Vector
 from equivar.emulation import spec
@@ -119,7 +121,11 @@ class Conditions:
         return strength
 
     def _chosen(self, der_id: str | None) -> Flags:
-        return np.array([der_id in (None, der.id) for der in self._study.ders])
+        return np.asarray((self._der_ids == der_id) | (der_id is None))
+
+    @cached_property
+    def _der_ids(self) -> NDArray[np.str_]:
+        return np.array([der.id for der in self._study.ders])
 
     def _lasts(self, rounds: float) -> None:
         self.steady_rounds = min(self.steady_rounds, rounds)

@@ -90,13 +90,10 @@ class Hub:
                 session.wake()
                 if status == "online":
                     round_.awaited.add(session)
-        if not round_.awaited:
-            await asyncio.sleep(0)
         self._round = round_
         timer = asyncio.get_running_loop().call_later(deadline_s, round_.end)
         try:
-            if round_.awaited:
-                await round_.done
+            await (round_.done if round_.awaited else asyncio.sleep(0))
         finally:
             timer.cancel()
             self._close(round_)
