@@ -17,7 +17,7 @@ def test_an_open_address_needs_a_token_or_the_flag(monkeypatch):
 def test_an_agents_credential_cannot_stand_in_for_the_token(monkeypatch):
     monkeypatch.setenv("EQUIVAR_TOKEN", agent_credential("only-for-tests", ["a"]))
     with pytest.raises(InputError, match="agent's credential"):
-        listen("127.0.0.1", 0)
+        listen("0.0.0.0", 0)
 
 
 def test_an_occupied_port_is_named():

@@ -27,6 +27,7 @@ from equivar_cli.supervisor.options import ders_per_process_option, external_opt
 )
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without a token.")
 @click.option("--transport", type=click.Choice(["websocket", "http"]), default="websocket")
+@click.option("--resume", is_flag=True, help="Go on from the last run's round, events and bundle.")
 @click.option("--restart", is_flag=True, help="Start a process again when it dies.")
 @ders_per_process_option
 @external_option

@@ -51,9 +51,12 @@ class Process:
         self.exit_code = None
         self._tell_reaper(f"+{self._popen.pid}")
 
-    def running(self) -> bool:
-        if self._popen is not None and self._popen.poll() is not None:
-            self.kill()
+    def running(self, after_s: float = 0) -> bool:
+        """Waits up to `after_s` for the program to end."""
+        if self._popen is not None:
+            with suppress(subprocess.TimeoutExpired):
+                self._popen.wait(after_s)
+                self.kill()  # whatever it left behind
         return self._popen is not None
 
     def freeze(self) -> None:

@@ -41,6 +41,8 @@ class Settings:
     """The grid's; the trainer takes the next. Default: free ones."""
     insecure: bool = False
     clock: Mode = "paused"
+    resume: bool = False
+    """Go on from where the store's last run stopped, not from round 0."""
     epsilon: float | None = None
     force: bool = False
     transport: Transport = "websocket"
@@ -149,7 +151,9 @@ class Stack:
         options += [*trainer, *(["--models", settings.models] if settings.models else [])]
         options += ["--epsilon", settings.epsilon] if settings.epsilon else []
         options += ["--force"] if settings.force else []
-        self.grid = self._start_service("grid", self._port, options)
+        fresh = [] if settings.resume else ["--fresh"]
+        self.grid = self._start_service("grid", self._port, [*options, *fresh])
+        self.grid.command = [word for word in self.grid.command if word not in fresh]  # on restart
         for group in self._groups:
             ders = [word for der_id in group for word in ("--der", der_id)]
             options = [*ders, "--grid", self.url, *trainer, "--transport", settings.transport]

@@ -190,7 +190,7 @@ class _Trial:
         for der in self._ids:
             if missed := sum(row.outcome[der] == "missed" for row in rows):
                 self._hanging, process = True, self._stack.agents[der]
-                if not process.running():
+                if not process.running(after_s=5):
                     raise _FailedError(str(process.failure()))
                 raise _FailedError(f"{der} left {missed} of {count} rounds without a setpoint.")
         if not state.converged:

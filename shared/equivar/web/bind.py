@@ -17,7 +17,7 @@ def listen(host: str, port: int, *, insecure: bool = False) -> socket.socket:
     except (socket.gaierror, UnicodeError):
         raise InputError(f'--host: "{host}" is not an address or a known name.') from None
     family, kind, protocol, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
-    if not (operator_token() or insecure or ipaddress.ip_address(address[0]).is_loopback):
+    if not (insecure or ipaddress.ip_address(address[0]).is_loopback or operator_token()):
         raise InputError(
             f"--host {host} lets other machines in. Set {TOKEN_VARIABLE} to a secret, or pass "
             "--insecure if everyone who can reach the port is trusted."

@@ -24,7 +24,7 @@ def may_set(scope: Scope, der_id: str) -> bool:
     return ders is None or der_id in ders
 
 
-def check_sender(headers: dict[bytes, bytes], *, any_host: bool) -> None:
+def _check_sender(headers: dict[bytes, bytes], *, any_host: bool) -> None:
     """Refuse a request that a foreign page may have sent.
 
     A page that rebinds its name to this machine has no token, so with one `any_host` is safe.
@@ -66,7 +66,7 @@ class Guard:
             return await self._app(scope, receive, send)
         headers: dict[bytes, bytes] = dict(scope["headers"])
         try:
-            check_sender(headers, any_host=self._token is not None)
+            _check_sender(headers, any_host=self._token is not None)
             if self._token is not None:
                 self._authorise(self._token, scope, headers)
             if b"content-length" in headers or b"transfer-encoding" in headers:
