@@ -54,6 +54,10 @@ SAVED = {
     "typographic minus": CLEAN.replace("-4", "−4"),
     "trailing minus": CLEAN.replace("-4", "4-"),
     "bracketed minus": CLEAN.replace("-4", "(4.0)"),
+    "a title about times": "Start time,End time,Date of export\n" + CLEAN,
+    "year to minute columns": CLEAN.replace("time", "Year,Month,Day,Hour,Minute").replace(
+        "2024-06-13 12:", "2024,6,13,12,"
+    ),
     "index column": "".join(f"{n or ''},{line}\n" for n, line in enumerate(CLEAN.splitlines())),
     "date and time columns": CLEAN.replace("time", "Date,Time").replace(" ", ","),
 }
@@ -81,6 +85,7 @@ def test_a_clean_file_has_no_notes(read):
         '"%B %d, %Y %I:%M%p"',
         "%d. Juni %Y %H:%M Uhr",
         "%Y年%m月%d日 %H:%M",
+        "%a %b %d %H:%M:%S %Y",
         "%Y%m%d%H%M",
         "%Y%m%dT%H%M%SZ",
         "%Y-%m-%d %H:%M:%S+02:00",
@@ -191,6 +196,8 @@ def test_the_code_page_is_the_one_that_fits_the_names_in_the_study(read, name, e
     profiles = read(content, columns={name: "load:701:kw"})
     assert_clean(profiles)
     assert f"code page {encoding}" in said(profiles)
+    long = f"meter,time,kw\n{name},2024-06-13,5\n".encode(encoding)
+    assert values(read(long, meter="meter", columns={name: "load:701:kw"})) == {"load:701:kw": [5]}
 
 
 def test_a_unit_row_that_disagrees_is_reported(read):

@@ -86,7 +86,7 @@ class SourceSpec(Section):
     scale: float = Field(default=1.0, ge=-1e9, le=1e9)
     meter: str | None = None
     value: str | None = None
-    time: Names = Field(default=(), max_length=2)
+    time: Names = Field(default=(), max_length=6)
     date_order: DateOrder | None = None
     time_zone: str | None = None
     stamps: Literal["start", "end"] = "start"

@@ -16,7 +16,6 @@ from equivar.profiles.formats.sheet import Batch, Cells
 _BATCH_CELLS = 2_000_000
 _MAX_BATCH_ROWS = 200_000
 _MAX_CELL_CHARACTERS = 1000
-_MAX_CHUNK_BYTES = 2**30
 
 
 class ParquetSheet:
@@ -59,19 +58,20 @@ class ParquetSheet:
     def _read(self, columns: Sequence[int], size: int) -> Iterator[Batch]:
         names, number = [self._fields[n].name for n in columns], 1
         with self._opened(read_dictionary=names) as file:
-            self._refuse_large_chunks(file.metadata)
+            self._refuse_large_groups(file.metadata)
             for batch in file.iter_batches(size, columns=list(set(names)), use_threads=False):
                 cells = [self._expanded(batch[name]) for name in names]
                 yield Batch(np.arange(number, number + len(batch)), cells)
                 number += len(batch)
 
-    def _refuse_large_chunks(self, metadata: Any) -> None:
+    def _refuse_large_groups(self, metadata: Any) -> None:
+        """By row group: Arrow aborts the process when asked about one damaged column."""
+        most = 8 * self._max_values
         for group in map(metadata.row_group, range(metadata.num_row_groups)):
-            sizes = (group.column(n).total_uncompressed_size for n in range(group.num_columns))
-            if max(sizes) > min(_MAX_CHUNK_BYTES, 4 * self._max_values):
+            if group.total_byte_size > most:
                 raise InputError(
-                    f"{self.origin}: one column of a row group unpacks to more than the limit. "
-                    "Write the file with smaller row groups."
+                    f"{self.origin}: a row group unpacks to over the limit of {most // 10**6:,} "
+                    "MB. Write the file with smaller row groups."
                 )
 
     def _expanded(self, cells: Cells) -> Cells:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import takewhile
 
 from equivar.errors import InputError, listing, suggestion
 from equivar.profiles.formats.sheet import MAX_COLUMNS, Sheet
@@ -12,6 +13,7 @@ from equivar.profiles.spec import SourceSpec
 
 _TIME_NAME = re.compile(r"time|date|datum|zeit|stamp|epoch|fecha|heure|hora|^(utc|local|ts$|t$)")
 _END_NAME = re.compile(r"(^|[\W_])(end|ende|to|bis|until)($|[\W_])")
+_TIME_PARTS = "year", "month", "day", "hour", "minute", "second"
 _SAMPLE_ROWS = 20
 
 
@@ -25,7 +27,7 @@ class Layout:
     header: int
     names: list[str]
     time: list[int]
-    """No column, a time column, or a date column and a clock column."""
+    """No column, a time column, a date and a clock column, or those from the year down."""
     meter: int | None
     others: list[int]
     """The other columns that have a name."""
@@ -40,7 +42,15 @@ def find_layout(sheets: Iterable[Sheet], spec: SourceSpec, mapping: Mapping) -> 
     """The header is the row, in any of `sheets`, with the most names that are looked for."""
     stated = {fold(name) for name in (*spec.time, spec.meter, spec.value) if name}
     found = [(*_best_row(sheet, stated, mapping), sheet) for sheet in sheets]
-    score, header, sheet = max(found, key=lambda entry: entry[0])
+    meters = {part for key in spec.columns for part in fold(key).split(":")}
+
+    def accented_meters(sheet: Sheet) -> int:
+        """Tells code pages apart when the header reads the same in all."""
+        return sum(
+            not cell.isascii() and fold(cell) in meters for row in sheet.head for cell in row
+        )
+
+    score, header, sheet = max(found, key=lambda entry: (entry[0], accented_meters(entry[2])))
     if not score[1]:
         raise MisfitError(f"{sheet.origin}: there is no row of column names near the top.")
     names = [" ".join(cell.strip("\ufeff").split()) for cell in sheet.head[header]]
@@ -86,11 +96,10 @@ def _best_row(sheet: Sheet, stated: set[str], mapping: Mapping) -> tuple[tuple[i
                 break
             continue
         known = sum(
-            2 * (fold(cell) in stated or mapping.names_exactly(cell))
-            or 2 * bool(_TIME_NAME.search(fold(cell)))
-            or mapping.maps(cell)
+            2 * (fold(cell) in stated or mapping.names_exactly(cell)) or mapping.maps(cell)
             for cell in cells
         )
+        known += 2 * any(_TIME_NAME.search(fold(cell)) for cell in cells)
         words = sum(bool(re.search(r"[^\W\d]", cell)) for cell in cells)
         score = known if len(cells) > 1 else min(known, 1), words
         if words and score > best[0]:
@@ -111,6 +120,10 @@ def _time_columns(sheet: Sheet, names: list[str], samples: dict[int, list[str]])
             kind = "date"
         kinds[kind].append(n)
     named = [n for n in kinds[None] if _TIME_NAME.search(fold(names[n]))]
+    by_name = {fold(names[n]): n for n in samples}
+    parts = [by_name[name] for name in takewhile(by_name.__contains__, _TIME_PARTS)]
+    if len(parts) >= 4 and not kinds["both"]:
+        return parts
     clock = kinds["clock"] or [n for n in kinds[None] if fold(names[n]) in ("hour", "time")]
     if not kinds["both"] and kinds["date"] and clock:
         return [kinds["date"][0], clock[0]]

@@ -203,6 +203,8 @@ class RowReader:
         if not kept.all():
             typos = ~kept & has_number & matching(as_text(text), r"\d")
             cause = "is not a time. Write times as 2024-06-01 13:45"
+            if not kept.any() and self._layout.meter is None:
+                cause += ', or set "row_minutes" if the rows simply follow one another'
             self._refuse(rows, np.flatnonzero(typos), columns, text, cause)
             others = np.flatnonzero(~kept & ~typos)
             texts = {n: as_text(each.take(others)) for n, each in cells.items()}

@@ -31,6 +31,8 @@ _RESPELLINGS = {
     r"^((?:19|20)\d\d)(\d\d)(\d\d)[T _:]?(\d\d):?(\d\d)(Z?)$": r"\1-\2-\3 \4:\5\6",
     r"^(.{6,} \d{1,2})\.(\d\d)\.(\d\d)$": r"\1:\2:\3",
     r"^(.{6,} \d{1,2})[.h](\d\d)$": r"\1:\2",
+    r"^(\d{4}-\d\d-\d\d[T ]\d\d?)$": r"\1:00",
+    r"^(.+) (\d\d:\d\d:\d\d(?: [A-Z]{3,4})?) (\d{4})$": r"\1 \3 \2",
 }
 _MONTHS = (
     *("jan ene gen", "feb fév fev", "mar mär mrz maa", "apr avr abr", "may mai mei mag"),
@@ -59,6 +61,8 @@ def stamp_kind(cell: str) -> Literal["both", "date", "clock"] | None:
     cell = cell.strip("\"' ")
     if len(cell) > 80 or re.match(_NUMBER, cell.lstrip("+-")):
         return None
+    for pattern, spelling in _RESPELLINGS.items():
+        cell = re.sub(pattern, spelling, cell)
     parts = re.match(_STAMP, cell)
     if parts is None or not parts["date"]:
         return "clock" if parts and parts["clock"] else None
@@ -68,9 +72,13 @@ def stamp_kind(cell: str) -> Literal["both", "date", "clock"] | None:
 
 
 def joined(columns: list[Cells]) -> Cells:
-    """One text column from a time column, or from a date column and a clock or hour column."""
+    """One text column from the time columns of a `Layout`."""
     if len(columns) == 1:
         return columns[0]
+    if len(columns) > 2:
+        parts = [pc.utf8_lpad(as_text(each), 2, "0") for each in columns]
+        days = pc.binary_join_element_wise(*parts[:3], "-")
+        return joined([days, pc.binary_join_element_wise(*parts[3:], ":")]) if parts[3:] else days
     day, clock = map(as_text, columns)
     day = pc.replace_substring_regex(day, r"[T ]0?0:00(:00(\.0+)?)?$", "")
     clock = pc.replace_substring_regex(clock, r"^(\d{1,2})$", r"\1:00")
@@ -149,7 +157,7 @@ class StampReader:
 
 def _respelt(cells: Cells) -> Cells:
     text = as_text(cells)
-    if not pc.all(pc.match_substring_regex(text, r"\d\d\D.*\d:\d\d")).as_py():
+    if not pc.all(pc.match_substring_regex(text, _EVEN_STAMP)).as_py():
         for pattern, spelling in _RESPELLINGS.items():
             text = pc.replace_substring_regex(text, pattern, spelling)
     return text
