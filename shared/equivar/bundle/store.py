@@ -14,7 +14,7 @@ import numpy as np
 
 from equivar.bundle.manifest import FORMAT, MANIFEST_FILE, Manifest, curve_file, sha256
 from equivar.bundle.onnx_curve import from_onnx, to_onnx
-from equivar.control.certificate import Certificate
+from equivar.control.certificate import Certificate, certify
 from equivar.control.curves import TanhCurve
 from equivar.control.fleet import Fleet
 from equivar.errors import InputError, listing
@@ -56,10 +56,14 @@ class Bundle:
         epsilon = self.certificate.epsilon if epsilon is None else epsilon
         if not 0 < epsilon <= 1:
             raise InputError(f"ε must be above 0 and at most 1, not {epsilon:g}.")
+        curves = dict(zip(trained, self.curves, strict=True))
+        fleet = Fleet(study.ders, tuple(curves[name] for name in wanted), epsilon)
         if not force:
             self.certificate.require(epsilon, origin)
-        curves = dict(zip(trained, self.curves, strict=True))
-        return Fleet(study.ders, tuple(curves[name] for name in wanted), epsilon)
+            # A manifest can be edited, so the curves themselves have the last word.
+            reactance = study.plant().linear_model().reactance
+            certify(reactance, fleet.max_slopes(), epsilon=epsilon).require(epsilon, origin)
+        return fleet
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the bundle whole or not at all. Replaces an older bundle, and nothing else."""

@@ -53,7 +53,8 @@ class Loop:
         room = 2.0 - np.abs(self.corners) + self.corners.real
         if room.min() <= 0:
             return 0.0
-        return float((room / (1.0 + self.corners.real + 2 * delay_rounds * self.norm)).min())
+        bounds = room / (1.0 + self.corners.real + 2 * delay_rounds * self.norm)
+        return float(bounds.min()) * (1 - 1e-12)  # rounding must never admit the bound itself
 
     def rate(self, epsilon: float, delay_rounds: int = 0) -> float:
         """Factor by which the distance to equilibrium shrinks per round; 1 or more proves nothing.

@@ -128,7 +128,6 @@ def fit_closed_loop(
             shape.constrain()
             progress(stage, number * _STEPS_PER_STAGE + step + 1, len(_PRICES) * _STEPS_PER_STAGE)
         candidates.append(Candidate(shape.curves(), price, *held_out.judge(shape.knots())))
-    fit_closed_loop.all = candidates, uncontrolled
     return _choose(candidates, uncontrolled)
 
 

@@ -31,7 +31,7 @@ def reference_opf(plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Ba
     loss = cp.quad_form(share, curvature / kw, assume_PSD=True) + gradient @ share
     least_loss = cp.Problem(cp.Minimize(loss), limits(allowed))
     least_violation = cp.Problem(cp.Minimize(needed), limits(needed))
-    exact = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+    exact = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9, "tol_feas": 1e-9}
     q_kvar = np.empty_like(scenarios.der_kw)
     for row, p_kw in enumerate(scenarios.der_kw):
         low.value, high.value = (limit / span for limit in ratings.limits(p_kw))
