@@ -68,7 +68,7 @@ def test_setting_the_clock_ends_a_long_request_for_rounds(rig, study):
     assert asked.result().round == stopped < 100_000
 
 
-def test_oscillation_is_reported_with_the_ders(rig, study):
+def test_oscillation_is_reported_with_the_ders(rig, study, caplog):
     grid = rig.serve(study, models=droop_bundle(study, gain=400), epsilon=1.0, force=True)
     rig.follow(*DERS)
     grid.wait_for()
@@ -76,6 +76,7 @@ def test_oscillation_is_reported_with_the_ders(rig, study):
     assert "pv740" in state.oscillating
     assert "outside the certificate" in state.warnings[0]
     assert "pv740" in state.warnings[1]
+    until(lambda: state.warnings[1] in caplog.messages)
 
 
 def test_a_fault_outside_the_certificate_is_warned_of_while_it_lasts(rig, study):

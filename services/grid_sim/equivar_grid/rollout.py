@@ -118,10 +118,8 @@ class Rollout:
                         self.activate(release)
             except EquivarError as error:
                 untrained = isinstance(error, RefusedError) and error.status == 404
-                problem = "The trainer has no bundle yet." if untrained else str(error)
-                if problem != self.problem:
-                    _log.info("Waiting for a bundle: %s", problem)
-                self.problem, failures = problem, failures + 1
+                self.problem = "The trainer has no bundle yet." if untrained else str(error)
+                failures += 1
                 await asyncio.sleep(
                     5 if isinstance(error, InputError) else back_off_s(failures) / 4
                 )

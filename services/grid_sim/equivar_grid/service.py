@@ -79,7 +79,7 @@ class GridService:
             await grid.recorder.flush()
             async with asyncio.TaskGroup() as group:
                 work = grid.keep_time, grid.watch_agents, grid.keep_record, self.rollout.adopt
-                tasks = [group.create_task(each()) for each in work]
+                tasks = [group.create_task(each()) for each in (*work, self._log_warnings)]
                 yield
                 for task in tasks:
                     task.cancel()
@@ -92,3 +92,12 @@ class GridService:
         self.grid.interrupt()
         for session in list(self.grid.hub.sessions.values()):
             self.grid.hub.leave(session)
+
+    async def _log_warnings(self) -> None:
+        logged: list[str] = []
+        while True:
+            await asyncio.sleep(1)
+            for warning in (present := self.views.warnings()):
+                if warning not in logged:
+                    _log.warning(warning, extra={"round": self.grid.world.round})
+            logged = present

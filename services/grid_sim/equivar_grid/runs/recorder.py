@@ -1,7 +1,6 @@
 """Gathers rounds and changes on the event loop, and writes them in batches from a thread."""
 
 import asyncio
-import logging
 import sqlite3
 import struct
 from collections.abc import Mapping
@@ -17,7 +16,6 @@ _RUNS_KEPT = 4
 """A run ends at this share of the retention limit, so that dropping the oldest keeps the rest."""
 _CHANGE_BYTES = 120
 _SCALARS = struct.Struct("<qqd")
-_log = logging.getLogger(__name__)
 
 
 class Recorder:
@@ -72,8 +70,6 @@ class Recorder:
             problem = await asyncio.shield(asyncio.wrap_future(written))
             if problem and batch.run == self.run:
                 self._begin_run()  # a run with a hole could not be replayed
-            if problem and problem != self.problem:
-                _log.error(problem)
             self.problem = problem
 
     async def commit(self) -> None:
