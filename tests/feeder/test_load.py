@@ -55,6 +55,6 @@ def test_a_study_from_the_network_reads_only_its_own_files(tmp_path):
 
 
 def test_an_oversized_file_is_refused(tmp_path):
-    (tmp_path / "big.m").write_bytes(b" " * 8_000_001)
-    with pytest.raises(InputError, match="at most 8 MB"):
+    (tmp_path / "big.m").write_bytes(b" " * 4_000_001)
+    with pytest.raises(InputError, match="at most 4 MB"):
         load_feeder(tmp_path / "big.m")

@@ -126,6 +126,13 @@ def test_anything_else_is_refused_with_its_place(ending, message, tmp_path):
         read(tmp_path, TWO_BUSES + ending)
 
 
+def test_a_script_may_clear_its_workspace_only_at_the_start(tmp_path):
+    script = TWO_BUSES.replace("function mpc = two", "clear all; clc; mpc = struct();")
+    assert solve(read(tmp_path, script))[0]["7"] == pytest.approx(far_end_pu())
+    with pytest.raises(InputError, match='line 9: "clear all"'):
+        read(tmp_path, script + "clear all")
+
+
 def test_a_voltage_controlled_generator_is_refused_by_name():
     with pytest.raises(InputError, match="gen row 2 at bus 400: a voltage-controlled generator"):
         load_feeder("case4_dist")

@@ -151,7 +151,7 @@ def read_native(path: Path) -> BalancedFeeder:
 
 
 def _problems(file: _File, buses: tuple[str, ...], link_names: list[str]) -> list[str]:
-    problems, known = [], set(buses)
+    problems, known = list[str](), set(buses)
     for table in ("source", "bus", "load", "shunt", "generator"):
         for number, item in enumerate(getattr(file, table), 1):
             if (bus := item.name if table == "bus" else item.bus) not in known:

@@ -47,6 +47,8 @@ def evaluate(text: str) -> dict[str, Matrix]:
             raise _refusal(tokens)
         elif first == "return":
             break
+        elif _starts_afresh(tokens, prefix) and not workspace.values:
+            continue
         elif first == "define_constants":
             workspace.values |= {name: np.array([[float(n)]]) for name, n in COLUMNS.items()}
         elif first == "[" and tokens[-1].text in _INDEX_FUNCTIONS:
@@ -55,6 +57,11 @@ def evaluate(text: str) -> dict[str, Matrix]:
             _assign(tokens, workspace, prefix)
     values = {name: workspace.values.get(prefix + name) for name in FIELDS}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def _starts_afresh(tokens: list[Token], prefix: str) -> bool:
+    text, case = "".join(token.text for token in tokens), prefix.rstrip(".")
+    return text in ("clear", "clearall", "closeall", f"{case}=struct()", f"{case}=struct")
 
 
 def _name_columns(tokens: list[Token], workspace: Workspace) -> None:
