@@ -14,6 +14,7 @@ from equivar_cli.report.words import CONTROLLERS
 from equivar_trainer.comparison import Comparison
 
 _NEAR_SHARE = 0.1
+_CAPTION_INCHES = 0.35
 _CLASSES = "#9fb4c7", "#f0b429", svg.LIMIT
 _MOST_VECTOR_BUSES, _MOST_LABELLED_DERS = 150, 8
 
@@ -33,7 +34,8 @@ def map_chart(comparison: Comparison) -> Chart:
     shape = np.array([1.0, np.clip(height / (width or 1), 0.25, 0.9)])
     reach = shape * (max(width, height / shape[1]) or 1) * (0.5 + 0.04 / shape)
     frame = (points.min(axis=0) + points.max(axis=0)) / 2 + np.outer([-1, 1], reach)
-    inches = svg.PANEL[0], 0.55 + 4.4 * reach[1] / reach[0]
+    inches = svg.PANEL[0], 2 * _CAPTION_INCHES + svg.PANEL[0] * reach[1] / reach[0]
+    margin = _CAPTION_INCHES / inches[1]
 
     def draw(axes: Axes, title: str, nodes: tuple[str, ...], v_pu: Vector, excess: Vector) -> None:
         axes.plot(*wires.reshape(-1, 2).T, color="#b7bec8", linewidth=0.9, rasterized=raster)
@@ -56,7 +58,8 @@ def map_chart(comparison: Comparison) -> Chart:
             offset = {"xytext": (0, size + 1), "textcoords": "offset points"}
             axes.annotate(svg.shortened(bus, 16), place[bus], ha=side, fontsize=8.5, **offset)
         axes.set(title=title, xticks=[], yticks=[], frame_on=False)
-        axes.set(xlim=tuple(frame[:, 0]), ylim=tuple(frame[:, 1]), aspect="equal")
+        axes.set(xlim=tuple(frame[:, 0]), ylim=tuple(frame[:, 1]))
+        axes.set_position((0, margin, 1, 1 - 2 * margin))  # which gives x and y the same scale
 
     panels = []
     for side in "Lowest", "Highest":

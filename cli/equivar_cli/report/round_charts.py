@@ -62,7 +62,7 @@ def window_chart(comparison: Comparison, close: CloseUp) -> Chart:
             edges = np.arange(window.start, window.stop + 1).repeat(2)[1:-1]
             axes.plot(edges, values.repeat(2), color=CONTROLLERS[other].colour)
         held = (np.pad(getattr(trace, series), (0, 1), "edge") for trace in close.window_traces)
-        axes.plot(x, np.concatenate(list(held)), color=CONTROLLERS[name].colour, linewidth=1.6)
+        axes.plot(x, np.concatenate(list(held)), color=CONTROLLERS[name].colour, lw=2.2, zorder=1.9)
         if limit_pu is not None:
             svg.draw_limit(axes, limit_pu)
         axes.set(title=title, ylabel="kW" if limit_pu is None else "p.u.")

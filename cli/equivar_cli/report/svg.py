@@ -72,22 +72,21 @@ def _drawn(draw: Callable[[Axes], None], size: tuple[float, float]) -> str:
     buffer = io.StringIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # The viewer draws the text in its own fonts, and a long name may crowd a small panel.
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing|constrained_layout|There are no gridspecs"
+        )
         figure = Figure(figsize=size, layout="constrained")
         draw(figure.add_subplot())
         blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(buffer, format="svg", dpi=170, metadata=blank)
-    return re.sub(r"(font-family: )[^;\"]*(?=[^<>]*>)", r"\1sans-serif", buffer.getvalue())
+    return buffer.getvalue()
 
 
 def panel(draw: Callable[[Axes], None], label: str, size: tuple[float, float] = PANEL) -> Markup:
     """One plot for the page. `label` says what it shows to those who cannot see it."""
     text = _drawn(draw, size)
-    text = re.sub(r"<g id=\"[^\"]*\"", "<g", text[text.index("<svg") :])
-    text = re.sub(r"<[^<>]*>", _compact, text)
-    # Each drawing defines its own clips and markers, and ids must differ across the page.
-    prefix = sha256(f"{label}{size}{text}".encode()).hexdigest()[:6]
-    text = re.sub(r"( id=\"|href=\"#|url\(#)(?=[^<>]*>)", rf"\1x{prefix}", text)
+    prefix = "x" + sha256(f"{label}{text}".encode()).hexdigest()[:8]
+    text = re.sub(r"<[^<>]*>", lambda tag: _tidied(tag[0], prefix), text[text.index("<svg") :])
     return Markup('<div role="img" aria-label="{}">{}</div>').format(label, Markup(text))
 
 
@@ -97,10 +96,13 @@ def wide_panel(draw: Callable[[Axes], None], label: str) -> Markup:
     return Markup('<div class="wide">{}</div><div class="narrow">{}</div>').format(*both)
 
 
-def _compact(tag: re.Match[str]) -> str:
-    if tag[0].startswith("<path"):
-        return re.sub(r"\s+", " ", re.sub(r"(\.\d\d)\d+", r"\1", tag[0]))
-    return tag[0]
+def _tidied(tag: str, prefix: str) -> str:
+    """A shorter tag, in the page's font, with ids that no other drawing on the page has."""
+    tag = re.sub(r'^<g id="[^"]*"', "<g", tag)
+    tag = re.sub(r'( id="|href="#|url\(#)', rf"\1{prefix}", tag)
+    if tag.startswith("<path"):
+        return re.sub(r"\s+", " ", re.sub(r"(\.\d\d)\d+", r"\1", tag))
+    return re.sub(r'font-family: [^;"]*;? ?', "", tag)
 
 
 def thinned(values: Vector) -> tuple[Indices, Vector]:

@@ -27,11 +27,12 @@ def verdict(comparison: Comparison) -> Verdict:
         advice = "Check the units of the loads and impedances with `equivar check`."
         return Verdict("The power flow diverges at every step.", "bad", (advice,))
     headline, tone = _headline(subject, idle, clock)
-    points = [_loss(subject, idle, opf), _reach(comparison, clock)]
+    points = [_reach(comparison, clock), _loss(subject, idle, opf)]
     if subject.fleet:
         better = _better(subject, comparison.local)
-        tone = "mixed" if better and tone == "good" else tone
-        points.insert(0, _rivals(subject, better, comparison.local, clock))
+        outdone = better or _better(subject, [idle]) or not subject.certified
+        tone = "mixed" if outdone and tone == "good" else tone
+        points.insert(1, _rivals(subject, better, comparison.local, clock))
         points.append(_stability(subject))
     if diverged := max(int((~o.run.converged).sum()) for o in comparison.outcomes.values()):
         points.append(
@@ -68,9 +69,9 @@ def _rank(outcome: Outcome) -> tuple[int, float]:
     return outcome.run.violation_steps, outcome.run.loss_kwh
 
 
-def _better(subject: Outcome, local: list[Outcome]) -> Outcome | None:
-    """The best local controller, if it has fewer violations, or as many at a lower loss."""
-    best, (steps, loss_kwh) = min(local, key=_rank), _rank(subject)
+def _better(subject: Outcome, others: list[Outcome]) -> Outcome | None:
+    """The best of `others`, if it has fewer violations, or as many at a lower loss."""
+    best, (steps, loss_kwh) = min(others, key=_rank), _rank(subject)
     return best if _rank(best) < (steps, loss_kwh * (1 - _SAME_LOSS)) else None
 
 
@@ -104,12 +105,14 @@ def _loss(subject: Outcome, idle: Outcome, opf: Outcome) -> str:
 def _reach(comparison: Comparison, clock: Clock) -> str:
     reach, opf = comparison.out_of_reach, comparison.outcomes["opf"].run
     if reach.steps:
-        times = listing((clock.between(p.first_step, p.last_step) for p in reach.periods), 3)
+        longest = max(reach.periods, key=lambda period: period.steps)
+        when = clock.between(longest.first_step, longest.last_step)
+        if len(reach.periods) > 1:
+            when = f"{len(reach.periods)} periods, the longest being {when}"
         buses = listing((place.bus for place in reach.buses), 4)
-        where = f", at bus {buses}" if buses else ""
         return (
             f"No controller can hold the band for {clock.length(reach.steps)}, not even the "
-            f"central OPF: the DERs' reactive power is not enough{where}. When: {times}."
+            f"central OPF. Out of the DERs' reach: {when}{buses and f'; at bus {buses}'}."
         )
     if opf.violation_steps:
         return (

@@ -82,6 +82,11 @@ def compare(
     """
     study, left_out = without_events(study)
     notes = [*study.notes, *left_out]
+    if study.spec.feeder.controls == "live":
+        notes.append(
+            "Regulators and capacitors are live and the OPF does not set them, so it is not a "
+            "strict limit."
+        )
     given = _fleets(study, bundles)
     chosen = {*known_controllers(controllers), *given}
     opf = run_opf(study, keep_setpoints=True, progress=_labelled(progress, "opf"))

@@ -1,0 +1,74 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from equivar import load_study
+from equivar_cli.report.verdict import verdict
+from equivar_trainer.comparison import compare
+from equivar_trainer.comparison.reach import out_of_reach
+from tests.trainer.comparison.studies import HOURS, write_study
+
+
+@pytest.fixture(scope="module")
+def calm(tmp_path_factory):
+    return compare(load_study(write_study(tmp_path_factory.mktemp("study"))), ["droop"])
+
+
+def judged(calm, none, droop, learned, opf=(0, 100)):
+    """The verdict on made-up results, each given as steps out of band and kWh of loss."""
+    outcomes = {}
+    figures = {"none": none, "droop": droop, "closed-loop": learned, "opf": opf}
+    for name, (steps, loss_kwh) in figures.items():
+        base = calm.outcomes.get(name, calm.outcomes["droop"])
+        lowest_pu = np.where(np.arange(HOURS) < steps, 0.9, 1.0)
+        run = replace(base.run, lowest_pu=lowest_pu, loss_kw=np.full(HOURS, loss_kwh / HOURS))
+        outcomes[name] = replace(base, name=name, run=run)
+    reach = out_of_reach(outcomes["opf"].run, [outcome.run for outcome in outcomes.values()])
+    found = verdict(replace(calm, outcomes=outcomes, out_of_reach=reach))
+    return found.tone, " ".join([found.headline, *found.points])
+
+
+@pytest.mark.parametrize(
+    ("none", "droop", "learned", "tone", "words"),
+    [
+        ((8, 110), (1, 120), (0, 105), "good", "holds the band: time out of it falls from 8 steps"),
+        ((8, 110), (1, 120), (0, 105), "good", "4.5 % less than without control and 5.0 % more"),
+        ((8, 110), (0, 102), (0, 105), "mixed", "The straight droop does better on this study"),
+        ((8, 110), (1, 120), (3, 90), "mixed", "The straight droop does better on this study"),
+        ((8, 110), (1, 120), (3, 90), "mixed", "below the OPF's because the band is not held"),
+        ((8, 110), (1, 120), (3, 105), "mixed", "No local controller here holds the band"),
+        ((8, 110), (9, 120), (8, 105), "bad", "as many as without control"),
+        ((8, 110), (1, 120), (9, 105), "bad", "raises the time out of band from 8 steps to 9"),
+        ((0, 110), (0, 120), (1, 105), "bad", "the closed-loop fit takes it out for 1 step."),
+        ((0, 110), (0, 120), (0, 105), "good", "The feeder stays in band without control"),
+        ((0, 101), (0, 120), (0, 105), "mixed", "4.0 % more than without control"),
+    ],
+)
+def test_the_verdict_follows_the_results(calm, none, droop, learned, tone, words):
+    found_tone, text = judged(calm, none, droop, learned)
+    assert words in text
+    assert found_tone == tone
+
+
+def test_it_says_when_not_even_the_opf_holds_the_band(calm):
+    _, text = judged(calm, (8, 110), (4, 120), (3, 105), opf=(3, 100))
+    assert "No controller can hold the band for 3 steps, not even the central OPF" in text
+    assert "00:00 to 02:00" in text
+
+
+def test_a_step_that_some_controller_holds_is_not_called_out_of_reach(calm):
+    _, text = judged(calm, (8, 110), (4, 120), (0, 105), opf=(3, 100))
+    assert "No controller can" not in text
+    assert "not a true limit" in text
+
+
+def test_an_uncertified_step_size_is_called_so(calm):
+    droop = calm.outcomes["droop"]
+    risky = replace(droop, certificate=replace(droop.certificate, epsilon_max=0.001))
+    found = verdict(replace(calm, outcomes={**calm.outcomes, "droop": risky}))
+    assert any(point.startswith("Stability is not certified") for point in found.points)
+
+
+def test_a_run_on_the_training_profile_is_called_so(calm):
+    assert "uses the training profile" in verdict(calm).points[-1]
