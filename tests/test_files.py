@@ -76,7 +76,12 @@ def test_deep_nesting_is_an_input_error(toml):
 
 @pytest.mark.parametrize(
     ("text", "encoding"),
-    [("Северная подстанция, фидер", "cp1251"), ("北部変電所のフィーダー", "cp932")],
+    [
+        ("Северная подстанция, фидер", "cp1251"),
+        ("北部変電所のフィーダー", "cp932"),
+        ("北部变电站的馈线，夏季负荷", "gbk"),
+        ("북부 변전소의 배전선", "cp949"),
+    ],
 )
 def test_a_guessed_code_page_is_noted(text, encoding):
     notes = []

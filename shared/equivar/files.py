@@ -93,7 +93,8 @@ def detect_encoding(content: bytes, origin: str) -> str:
     sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
     text = sample.decode("utf-8", "surrogateescape")
     stray = len(re.findall("[\udc80-\udcff]", text))
-    if sum(not letter.isascii() for letter in text) >= 3 * stray:
+    clustered = re.search("[^\0-\x7f][\udc80-\udcff]|[\udc80-\udcff][^\0-\x7f]", text)
+    if not clustered and sum(not letter.isascii() for letter in text) >= 2 * stray:
         return "utf-8"
     return _code_page(sample[:65536])
 
@@ -105,7 +106,9 @@ def _code_page(sample: bytes) -> str:
     from charset_normalizer import from_bytes
 
     for match in from_bytes(sample, cp_isolation=list(CODE_PAGES)):
-        if match.encoding in CODE_PAGES:
+        # Chinese bytes are valid Korean too, but then give Chinese characters among the Hangul.
+        is_misread = match.encoding == "cp949" and re.search("[\u4e00-\u9fff]", str(match))
+        if match.encoding in CODE_PAGES and not is_misread:
             return match.encoding
     return "cp1252"
 
@@ -182,6 +185,7 @@ _TOML_HINTS = {
     r"\\": "Put text with a backslash in single quotes.",
     r"^\[\w+\]": "For several such tables, write each with double brackets, as in [[der]].",
     r"^\w+\s*:": "Write key = value.",
+    r"^[^=]*\w[,;\t]\w": "This looks like a table of data, not like TOML.",
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import PurePath
 
 import numpy as np
 
@@ -44,7 +45,9 @@ def read_files(
     for source in sources:
         try:
             path = folder.file(source.file or "", where)
-            files.append(read_file(path, path.name, source, targets, spill, max_values))
+            written = PurePath(str(source.file).replace("\\", "/"))
+            origin = path.name if written.is_absolute() else written.as_posix()
+            files.append(read_file(path, origin, source, targets, spill, max_values))
         except InputError as error:
             errors.append(error)
     if errors:
