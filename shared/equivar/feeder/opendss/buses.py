@@ -29,6 +29,8 @@ class Port:
 @dataclass(frozen=True)
 class Bus:
     name: str
+    nodes: tuple[int, ...]
+    """All of them, in the engine's order."""
     phases: tuple[int, ...]
     neutral: int | None
     """The node that phases are measured against, or None where there are three wires."""
@@ -72,6 +74,9 @@ def describe_buses(
         for terminal in element.terminals
         if element.enabled and element.kind in ("line", "load") and NEUTRAL in terminal.nodes
     }
+    nodes = defaultdict(list)
+    for name, _, node in (written.rpartition(".") for written in index):
+        nodes[name].append(int(node))
     buses, rebased = {}, []
     for name in dss.Circuit.AllBusNames():
         phasors = {n: volts[index[f"{name}.{n}"]] for n in PHASES if (name, n) in supplied}
@@ -97,7 +102,9 @@ def describe_buses(
                 )
             rebased.append(name)
         neutral = None if delta else NEUTRAL if name in with_neutral else 0
-        buses[name] = Bus(name, tuple(phasors), neutral, base_v, bool(split_phase))
+        buses[name] = Bus(
+            name, tuple(nodes[name]), tuple(phasors), neutral, base_v, bool(split_phase)
+        )
     return buses, rebased
 
 

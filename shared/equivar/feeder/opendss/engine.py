@@ -5,7 +5,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from opendssdirect import DSSException
 from equivar.arrays import ComplexArray
 from equivar.errors import InputError
 
+_WHOLE_MATRIX = 2
 _idle: list[Any] = []
 """OpenDSSDirect.py never frees a context, so those of discarded engines are used again."""
 
@@ -52,6 +53,13 @@ class Engine:
             self.dss = _idle.pop()
         except IndexError:
             self.dss = opendssdirect.NewContext()
+        lib = self.dss.dss_lib
+        self._stages = (
+            lib.YMatrix_ZeroInjCurr,
+            lib.YMatrix_GetSourceInjCurrents,
+            lib.YMatrix_GetPCInjCurr,
+            partial(lib.YMatrix_SolveSystem, self.dss.dss_ffi.NULL),
+        )
         folder = tempfile.TemporaryDirectory(prefix="equivar-opendss-")
         weakref.finalize(self, _release, self.dss, folder)
         for name, content in data.items():
@@ -74,6 +82,10 @@ class Engine:
                 if command.text != SOLVE:
                     raise InputError(f"{command.origin}: {_cause(error)}") from None
 
+    def build(self) -> None:
+        """Number the nodes and form every admittance matrix, without solving."""
+        self.dss.YMatrix.BuildYMatrixD(_WHOLE_MATRIX, True)
+
     def solve(self, *, afresh: bool = False) -> bool:
         """A power flow with the controls held. `afresh` forgets every earlier one."""
         try:
@@ -84,6 +96,11 @@ class Engine:
         except DSSException:
             return False
         return bool(self.dss.Solution.Converged())
+
+    def iterate(self) -> None:
+        """One step of the power flow: the currents at the present voltages give the next ones."""
+        for stage in self._stages:
+            stage()
 
     def each(self, interface: Any) -> Iterator[str]:
         """Make each enabled element of a class the active one, and give its full name."""

@@ -26,6 +26,8 @@ class OpenDssFeeder:
     live: bool
     source_buses: tuple[str, ...]
     generators: tuple[Generator, ...]
+    generator_elements: Mapping[str, str]
+    """What the script calls each generator, as in `pvsystem.roof`."""
     links: tuple[Link, ...]
     coordinates: Mapping[str, tuple[float, float]]
     notes: tuple[str, ...]

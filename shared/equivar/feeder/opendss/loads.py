@@ -1,10 +1,10 @@
 """Setting many of the engine's loads in one call."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from equivar.arrays import ComplexArray, Indices, Vector
+from equivar.arrays import Array, ComplexArray, Indices, Matrix, Vector
 from equivar.feeder.opendss.buses import Port
 from equivar.feeder.opendss.engine import Engine
 
@@ -17,28 +17,25 @@ class LoadBank:
 
     def __init__(self, engine: Engine) -> None:
         self._engine, self._last = engine, b""
-        self._handles = np.empty(0, dtype=np.uintp)
-        self._nominal_kva = self._kva = self._per_kw = self._per_kvar = np.empty(0, dtype=complex)
-        self._properties: list[int] = []
+        self._handles: list[object] = []
+        self._nominal_kva: list[complex] = []
+        self._per_kw = self._per_kvar = np.empty((2, 0))
         self.owners: Indices = np.empty(0, dtype=np.int64)
 
-    def adopt(self, loads: Iterable[tuple[str, int, complex]]) -> None:
+    def adopt(self, loads: Sequence[tuple[str, int, complex]]) -> None:
         """Take over loads, each given by its name, its owner and its nominal power."""
-        dss, handles, owners, nominal = self._engine.dss, [], [], []
-        for name, owner, kva in loads:
-            dss.Loads.Name(name.removeprefix("load."))
-            handles.append(int(dss.dss_ffi.cast("uintptr_t", dss.dss_lib.Loads_Get_Pointer())))
-            owners.append(owner)
-            nominal.append(kva)
-        if not handles:
+        if not loads:
             return
+        dss = self._engine.dss
+        for name, _, kva in loads:
+            dss.Loads.Name(name.removeprefix("load."))
+            self._handles.append(dss.dss_lib.Loads_Get_Pointer())
+            self._nominal_kva.append(kva)
         keys = [key.lower() for key in dss.CktElement.AllPropertyNames()]
-        self._properties = [keys.index("kw") + 1, keys.index("kvar") + 1]
-        self._handles = np.append(self._handles, np.array(handles, dtype=np.uintp))
-        self.owners = np.append(self.owners, owners)
-        self._nominal_kva = np.append(self._nominal_kva, nominal)
-        self._per_kw, self._per_kvar = _shares(self.owners, self._nominal_kva)
-        self._kva, self._last = np.full(len(self.owners), complex(np.nan)), b""
+        self._kw, self._kvar = keys.index("kw") + 1, keys.index("kvar") + 1
+        self._batch = dss.dss_ffi.new("void*[]", self._handles)
+        self.owners = np.append(self.owners, [owner for _, owner, _ in loads])
+        self._per_kw, self._per_kvar = _shares(self.owners, np.array(self._nominal_kva, complex))
 
     def create(self, ports: Iterable[tuple[Port, int, complex]]) -> None:
         """As `adopt`, with a new load at each port, of constant power at any voltage."""
@@ -52,24 +49,23 @@ class LoadBank:
             loads.append((name, owner, kva))
         self.adopt(loads)
 
-    def draw(self, totals_kva: ComplexArray) -> None:
-        """Have each owner's loads consume its entry. Only those that change are touched."""
-        if not len(self.owners) or (key := totals_kva.tobytes()) == self._last:
-            return
-        totals = totals_kva[self.owners]
-        kva = totals.real * self._per_kw + totals.imag * self._per_kvar
-        (changed,) = (kva != self._kva).nonzero()
-        self._kva, self._last = kva, key
-        if len(changed):
-            lib, view = self._engine.dss.dss_lib, self._engine.dss.dss_ffi.from_buffer
-            handles = view("void*[]", self._handles[changed])
-            for index, part in zip(self._properties, (kva.real, kva.imag), strict=True):
-                values = view("double[]", part[changed])
-                lib.Batch_Float64Array(handles, len(changed), index, _SET, values, _KEEP_Y)
+    def split(self, totals_kva: ComplexArray) -> Array:
+        """[S, 2, loads] kW and kvar of each load, when the owners consume [S, owners]."""
+        totals = totals_kva[:, None, self.owners]
+        return np.ascontiguousarray(totals.real * self._per_kw + totals.imag * self._per_kvar)
+
+    def draw(self, powers: Matrix) -> None:
+        """Set the loads to one row of `split`, unless they are there already."""
+        if (key := powers.tobytes()) != self._last:
+            self._last, count = key, len(self._handles)
+            kw = self._engine.dss.dss_ffi.from_buffer("double[]", key)
+            assign = self._engine.dss.dss_lib.Batch_Float64Array
+            assign(self._batch, count, self._kw, _SET, kw, _KEEP_Y)
+            assign(self._batch, count, self._kvar, _SET, kw + count, _KEEP_Y)
 
 
-def _shares(owners: Indices, nominal_kva: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """What each load takes per kW and per kvar of its owner.
+def _shares(owners: Indices, nominal_kva: ComplexArray) -> tuple[Matrix, Matrix]:
+    """[2, loads] kW and kvar that each takes per kW and per kvar of its owner.
 
     At the owner's nominal power factor all scale alike. Any kvar beyond that is shared by the size
     of the loads' own, which stays sound where leading and lagging ones cancel.
@@ -86,4 +82,5 @@ def _shares(owners: Indices, nominal_kva: ComplexArray) -> tuple[ComplexArray, C
     even = 1 / total(np.ones(len(owners)))
     of_kvar = fractions(np.abs(kvar), fractions(np.abs(kw), even))
     sum_kw = np.where(np.abs(total(kw)) > 1e-9, total(kw), np.inf)
-    return fractions(kw, even) + 1j * (kvar - of_kvar * total(kvar)) / sum_kw, 1j * of_kvar
+    per_kw = fractions(kw, even), (kvar - of_kvar * total(kvar)) / sum_kw
+    return np.array(per_kw), np.array([0 * of_kvar, of_kvar])

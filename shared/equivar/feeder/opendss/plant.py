@@ -1,22 +1,24 @@
 """The OpenDSS engine as a plant."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from equivar.arrays import ComplexArray, Indices, Matrix, Vector
-from equivar.compiled import compiled
+from equivar.arrays import Array, ComplexArray, Matrix, Vector
 from equivar.errors import PowerFlowDivergedError
 from equivar.feeder.opendss.buses import Bus, Port
 from equivar.feeder.opendss.engine import Command, Engine
 from equivar.feeder.opendss.loads import LoadBank
-from equivar.feeder.opendss.tangents import Columns, Tangents, bus_mates
-from equivar.feeder.opendss.wiring import WOUND
+from equivar.feeder.opendss.meters import Meters
+from equivar.feeder.opendss.tangents import Tangents, bus_mates
 from equivar.plant.base import Linearisation, LinearModel, Scenarios, Solutions
 
-_COLLAPSED_PU = 0.1
+_TOLERANCE_PU = 1e-10
+_ROUNDING_PU = 1e-7
+"""Near-zero impedances can keep the iteration from getting any closer than this."""
+_MOST_ITERATIONS = {False: 60, True: 500}
+"""From the last solution, and afresh."""
 _MOST_CONTROL_MOVES = 100
 
 
@@ -51,38 +53,28 @@ class OpenDssPlant:
         ]
         self.nodes = tuple(port.name for _, port in monitored)
         self.node_buses = np.array([n for n, _ in monitored], dtype=np.int64)
-        ports = [port for _, port in monitored] + [port for own in ders.values() for port in own]
-        engine.do("buildy")
-        index = engine.node_index()
-        ends = [[index[f"{port.bus}.{n}"] if n else 0 for n in port.pair] for port in ports]
-        self._ends, self._mates = np.array(ends, dtype=np.int64), bus_mates(index)
-        self._base_v = np.array([port.base_v for port in ports])
-        # Each port's place among the nodes and then the DERs, and its weight in that reading.
-        owners = self._drive.ders.owners
-        self._readings = np.append(np.arange(len(self.nodes)), len(self.nodes) + owners)
-        self._weights = 1 / np.bincount(self._readings)[self._readings]
-        self._line_conductance = _conductance(engine, wound=False)
+        engine.build()
+        self._meters = Meters(engine, [*((port,) for _, port in monitored), *ders.values()])
+        self._mates = bus_mates(engine.node_index())
         self._spoilt = True
         self._refresh()
 
     def solve(self, scenarios: Scenarios, q_kvar: Matrix) -> Solutions:
         readings, solutions = self._blank(scenarios, q_kvar)
-        der_kva = -(scenarios.der_kw + 1j * q_kvar)
-        for row in range(len(scenarios)):
-            self._solve_row(scenarios, der_kva, row, readings, solutions)
+        for row in self._drive.rows(scenarios, q_kvar):
+            self._solve_row(row, readings, solutions)
         return solutions
 
     def linearise(self, scenarios: Scenarios, q_kvar: Matrix) -> Linearisation:
         """Live controls first settle, and are then held."""
         readings, at = self._blank(scenarios, q_kvar)
-        der_kva = -(scenarios.der_kw + 1j * q_kvar)
         slopes = np.full((*readings.shape, len(self._ders)), np.nan)
         dloss_dq = np.full(q_kvar.shape, np.nan)
-        for row in range(len(scenarios)):
-            if self._solve_row(scenarios, der_kva, row, readings, at):
+        for row in self._drive.rows(scenarios, q_kvar):
+            if self._solve_row(row, readings, at):
                 du = self._du_dq()
-                _differentiate(self._volts, du, *self._meters(), slopes[row])
-                dloss_dq[row] = 2 * ((self._conductance @ self._volts).conj() @ du).real
+                self._meters.differentiate(self._volts, du, slopes[row])
+                dloss_dq[row] = 2 * ((self._meters.conductance @ self._volts).conj() @ du).real
         return Linearisation(
             at, slopes[:, : len(self.nodes)], slopes[:, len(self.nodes) :], dloss_dq
         )
@@ -95,7 +87,7 @@ class OpenDssPlant:
         if not found.at.converged[0]:
             raise PowerFlowDivergedError("OpenDSS finds no power flow at the nominal load.")
         du = plant._du_dq()
-        curvature = (du.conj().T @ (plant._conductance @ du)).real
+        curvature = (du.conj().T @ (plant._meters.conductance @ du)).real
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         return LinearModel(found.der_dv_dq[0], (vectors * values.clip(0)) @ vectors.T)
 
@@ -109,13 +101,11 @@ class OpenDssPlant:
         flags = np.empty(count, dtype=bool)
         return readings, Solutions(readings[:, :nodes], readings[:, nodes:], np.empty(count), flags)
 
-    def _solve_row(
-        self, scenarios: Scenarios, der_kva: ComplexArray, row: int, readings: Matrix, to: Solutions
-    ) -> bool:
-        self._drive.apply(scenarios, der_kva, row)
+    def _solve_row(self, row: int, readings: Matrix, to: Solutions) -> bool:
         loss_kw = self._flow(readings[row])
         if self._live:
             solution = self._engine.dss.Solution
+            solution.ControlActionsDone(False)
             for _ in range(_MOST_CONTROL_MOVES):  # controls that hunt stay where this leaves them
                 if np.isnan(loss_kw):
                     break
@@ -128,38 +118,50 @@ class OpenDssPlant:
 
     def _flow(self, readings: Vector) -> float:
         """Fill `readings` and return the loss, all NaN if there is no solution."""
+        engine = self._engine
         for afresh in (True,) if self._spoilt else (False, True):
-            rebuilt = afresh or self._engine.dss.dss_lib.YMatrix_Get_SystemYChanged()
-            if self._engine.solve(afresh=afresh):
-                if rebuilt:
-                    self._refresh()
-                loss_kw = _measure(self._volts, *self._meters(), self._conductance_rows, readings)
-                if loss_kw == loss_kw:
-                    self._spoilt = False
-                    return loss_kw
+            rebuilt = afresh or engine.dss.dss_lib.YMatrix_Get_SystemYChanged()
+            # Only a solve of the engine's own rebuilds Y, or has its controls read new currents.
+            if (rebuilt or self._live) and not engine.solve(afresh=afresh):
+                continue
+            if rebuilt:
+                self._refresh()
+            if self._iterate(_MOST_ITERATIONS[afresh]):
+                self._spoilt = False
+                return self._meters.read(self._volts, readings)
         self._spoilt, readings[:] = True, np.nan
         return np.nan
+
+    def _iterate(self, most: int) -> bool:
+        """The engine's own iteration, stopped on the monitored voltages.
+
+        Its test is on voltages to ground, which on an ungrounded bus never stop flickering.
+        """
+        step, change, volts, before = self._engine.iterate, self._meters.change, self._volts, 0.0
+        change(volts)
+        for _ in range(most):
+            step()
+            moved = change(volts)
+            if not moved < np.inf:
+                break
+            if moved < _ROUNDING_PU:
+                # Moves shrink geometrically, so those still to come sum to moved²/(before − moved).
+                near = moved < _TOLERANCE_PU or moved**2 < _TOLERANCE_PU * (before - moved)
+                if near or 0 < before <= moved:
+                    return True
+            before = moved
+        return False
 
     def _refresh(self) -> None:
         """Catch up with a new Y, in which taps may have moved."""
         self._volts = self._engine.vectors()[0]
-        self._conductance = matrix = self._line_conductance + _conductance(self._engine, wound=True)
-        self._conductance_rows = matrix.indptr.astype(int), matrix.indices.astype(int), matrix.data
+        self._meters.refresh()
         self._tangents: Tangents | None = None
-
-    def _meters(self) -> tuple[Indices, Vector, Indices, Vector]:
-        return self._ends, self._base_v, self._readings, self._weights
 
     def _du_dq(self) -> ComplexArray:
         """[nodes + 1, D] volts per kvar."""
         self._tangents = self._tangents or Tangents(self._engine, self._mates)
-        (into, out_of), owners = self._ends[len(self.nodes) :].T, self._drive.ders.owners
-        volts = self._volts[into] - self._volts[out_of]
-        amps = (1000j * self._weights[len(self.nodes) :] / volts).conj()
-        injected = np.zeros((len(self._volts), len(self._ders)), dtype=complex)
-        injected[into, owners] = amps
-        injected[out_of, owners] -= amps
-        return self._tangents.respond(injected)
+        return self._tangents.respond(self._meters.amps_per_kvar(self._volts, len(self.nodes)))
 
 
 class _Drive:
@@ -171,7 +173,7 @@ class _Drive:
         self._engine, self._sources_pu = engine, circuit.sources_pu
         self._buses = list(circuit.buses.values())
         index = {bus: n for n, bus in enumerate(circuit.buses)}
-        self._own, self._generators, self._extra, self.ders = (LoadBank(engine) for _ in range(4))
+        self._own, self._generators, self._extra, self._ders = (LoadBank(engine) for _ in range(4))
         loads = [(name, index[bus], kva) for name, (bus, kva) in circuit.loads.items()]
         generators = [
             (port, index[port.bus], -circuit.generators_kva[name] / len(ports))
@@ -181,7 +183,7 @@ class _Drive:
         ]
         self._own.adopt(loads)
         self._generators.create(generators)
-        self.ders.create((port, n, 1) for n, ports in enumerate(ders.values()) for port in ports)
+        self._ders.create((port, n, 1) for n, ports in enumerate(ders.values()) for port in ports)
         totals = np.zeros((2, 1, len(index)), dtype=complex)
         for total, members in zip(totals, (loads, generators), strict=True):
             for _, bus, kva in members:
@@ -190,88 +192,40 @@ class _Drive:
         self._unloaded = ~np.isin(np.arange(len(index)), self._own.owners)
         self._generating = np.isin(np.arange(len(index)), self._generators.owners)
         self._ready = np.zeros(len(index), dtype=bool)
-        self._last, self._scale = b"", 1.0
+        self._last: object = None
+        self._scale = 1.0
 
-    def apply(self, scenarios: Scenarios, der_kva: ComplexArray, row: int) -> None:
-        load_kva, extra = scenarios.load_kva[row], scenarios.extra_kva
-        key = load_kva.tobytes() + (b"" if extra is None else extra[row].tobytes())
-        if key != self._last:
-            self._last = key
-            self._draw(load_kva, 0j * load_kva if extra is None else extra[row])
-        self.ders.draw(der_kva[row])
-        scale = 1.0 if scenarios.source_scale is None else float(scenarios.source_scale[row])
-        if scale != self._scale:
-            self._scale = scale
-            self._engine.do(
-                *(f'edit "{n}" pu={pu * scale!r}' for n, pu in self._sources_pu.items())
-            )
+    def rows(self, scenarios: Scenarios, q_kvar: Matrix) -> Iterator[int]:
+        """Put each scenario into the engine in turn, and give its row."""
+        load_kva, extra_kva, scales = (
+            scenarios.load_kva,
+            scenarios.extra_kva,
+            scenarios.source_scale,
+        )
+        banks = [(self._ders, self._ders.split(-scenarios.der_kw - 1j * q_kvar))]
+        # Round after round, only the DERs change.
+        key = len(load_kva) == 1 and (load_kva.tobytes(), extra_kva is None or extra_kva.tobytes())
+        if not key or key != self._last:
+            banks += self._split(load_kva, 0j * load_kva if extra_kva is None else extra_kva)
+        self._last = key
+        for row in range(len(load_kva)):
+            for bank, powers in banks:
+                bank.draw(powers[row])
+            if (scale := 1.0 if scales is None else float(scales[row])) != self._scale:
+                self._scale = scale
+                self._engine.do(
+                    *(f'edit "{n}" pu={pu * scale}' for n, pu in self._sources_pu.items())
+                )
+            yield row
 
-    def _draw(self, load_kva: ComplexArray, extra_kva: ComplexArray) -> None:
+    def _split(
+        self, load_kva: ComplexArray, extra_kva: ComplexArray
+    ) -> list[tuple[LoadBank, Array]]:
         """Net generation at a bus goes to its generators' phases, and the rest to all alike."""
         generated = np.where(self._generating & (extra_kva.real <= 0), extra_kva, 0)
         rest = extra_kva - generated + self._unloaded * load_kva
-        if len(new := np.flatnonzero((rest != 0) & ~self._ready)):
-            self._extra.create((port, n, 1) for n in new for port in self._buses[n].ports())
-            self._ready[new] = True
-        self._own.draw(load_kva)
-        self._generators.draw(generated)
-        self._extra.draw(rest)
-
-
-def _conductance(engine: Engine, *, wound: bool) -> sparse.csr_array:
-    """G in kW/V² of the transformers, or of the other series elements: their loss is uᴴ·G·u."""
-    dss, size = engine.dss, engine.dss.Circuit.NumNodes() + 1
-    values, places = [np.empty(0, dtype=complex)], [np.empty((2, 0), dtype=np.int64)]
-    for name in engine.each(dss.PDElements):
-        if (name.partition(".")[0] in WOUND) == wound and not dss.PDElements.IsShunt():
-            y, nodes = engine.admittance(), np.array(dss.CktElement.NodeRef())
-            values.append((y + y.conj().T).ravel() / 2000)
-            places.append(np.array([nodes.repeat(len(nodes)), np.tile(nodes, len(nodes))]))
-    return sparse.csr_array((np.concatenate(values), tuple(np.hstack(places))), shape=(size, size))
-
-
-@compiled
-def _measure(
-    volts: ComplexArray,
-    ends: Indices,
-    base_v: Vector,
-    readings: Indices,
-    weights: Vector,
-    conductance: Columns,
-    v_pu: Vector,
-) -> float:
-    """Fill `v_pu` and return the loss, or NaN if a voltage has collapsed."""
-    v_pu[:] = 0.0
-    for port in range(len(ends)):
-        across = volts[ends[port, 0]] - volts[ends[port, 1]]
-        size_pu = np.sqrt(across.real**2 + across.imag**2) / base_v[port]
-        if not _COLLAPSED_PU < size_pu < 1 / _COLLAPSED_PU:
-            return np.nan
-        v_pu[readings[port]] += weights[port] * size_pu
-    starts, columns, values = conductance
-    loss_kw = 0.0
-    for n in range(len(volts)):
-        amps = 0j
-        for entry in range(starts[n], starts[n + 1]):
-            amps += values[entry] * volts[columns[entry]]
-        loss_kw += (volts[n].conjugate() * amps).real
-    return loss_kw
-
-
-@compiled
-def _differentiate(
-    volts: ComplexArray,
-    du: ComplexArray,
-    ends: Indices,
-    base_v: Vector,
-    readings: Indices,
-    weights: Vector,
-    dv_dq: Matrix,
-) -> None:
-    dv_dq[:] = 0.0
-    for port in range(len(ends)):
-        a, b = ends[port, 0], ends[port, 1]
-        across = volts[a] - volts[b]
-        turn = across.conjugate() * (weights[port] / (abs(across) * base_v[port]))
-        for d in range(du.shape[1]):
-            dv_dq[readings[port], d] += (turn * (du[a, d] - du[b, d])).real
+        new = np.flatnonzero(rest.any(axis=0) & ~self._ready)
+        self._extra.create((port, n, 1) for n in new for port in self._buses[n].ports())
+        self._ready[new] = True
+        parts = (self._own, load_kva), (self._generators, generated), (self._extra, rest)
+        return [(bank, bank.split(totals)) for bank, totals in parts if len(bank.owners)]

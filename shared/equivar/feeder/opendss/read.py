@@ -10,7 +10,7 @@ import numpy as np
 
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Generator, Link
-from equivar.feeder.opendss.buses import Bus, Port, describe_buses
+from equivar.feeder.opendss.buses import Bus, describe_buses
 from equivar.feeder.opendss.engine import SOLVE, Command, Engine
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.plant import Circuit
@@ -25,7 +25,6 @@ from equivar.feeder.opendss.wiring import (
     survey,
 )
 
-_TOLERANCES_PU = (1e-10, 1e-8, 1e-6)
 _UNMODELLED = ("upfc", "vsconverter", "vccs", "indmach012", "gicsource", "gicline")
 _GENERATOR_MODELS = {"3": "controls its voltage (model=3)", "6": "is user-written (model=6)"}
 _DISPATCHERS = ("invcontrol", "expcontrol", "gendispatcher", "storagecontroller", "espvlcontrol")
@@ -45,7 +44,6 @@ def read_opendss(path: Path, controls: Literal["frozen", "live"] = "frozen") -> 
     buses = reader.settle()
     generators = reader.take_generators(buses)
     loads = reader.take_loads(buses)
-    reader.choose_tolerance()
     sources = {name: dss.Vsources.PU() for name in reader.engine.each(dss.Vsources)}
     source_buses = (e.bus for e in reader.elements if e.name in sources and e.bus in buses)
     reader.apply(f"set controlmode={'static' if controls == 'live' else 'off'}")
@@ -53,7 +51,10 @@ def read_opendss(path: Path, controls: Literal["frozen", "live"] = "frozen") -> 
         dss.Circuit.SetActiveBus(bus)
         if dss.Bus.Coorddefined():
             script.coordinates[bus] = dss.Bus.X(), dss.Bus.Y()
-    ports = {unit.name: ports for unit, ports in generators.items()}
+    ports = {
+        unit.name: tuple(map(buses[element.bus].port, element.pairs(element.terminals[0])))
+        for unit, element in generators.items()
+    }
     units = {unit.name: complex(unit.p_kw, unit.q_kvar) for unit in generators}
     return OpenDssFeeder(
         name=dss.Circuit.Name(),
@@ -61,6 +62,7 @@ def read_opendss(path: Path, controls: Literal["frozen", "live"] = "frozen") -> 
         live=controls == "live",
         source_buses=tuple(dict.fromkeys(source_buses)),
         generators=tuple(generators),
+        generator_elements={unit.name: element.name for unit, element in generators.items()},
         links=tuple(_links(reader.elements, buses)),
         coordinates={bus: xy for bus, xy in script.coordinates.items() if bus in buses},
         notes=tuple(script.notes),
@@ -130,7 +132,7 @@ class _Reader:
 
     def fingerprint(self) -> str:
         """Leaves out taps and capacitor steps, since the loads decide where they settle."""
-        self.apply("buildy")
+        self.engine.build()
         lines = []
         for element in self._enabled("vsource", *CONDUCTING, *WOUND):
             keys = {"capacitor": ("kv", "kvar"), "transformer": ("kvas", "xscarray", "%rs")}
@@ -145,9 +147,12 @@ class _Reader:
 
     def settle(self) -> dict[str, Bus]:
         """Let the controls act at nominal load, and describe the buses."""
-        self.apply("set maxiterations=200 maxcontroliter=100", "init", SOLVE)
+        self.apply("set tolerance=1e-4 maxiterations=200 maxcontroliter=100", "init", SOLVE)
         if not self.engine.solve() or not np.isfinite(self.engine.vectors()[0]).all():
-            raise self._diverged()
+            raise InputError(
+                f"{self._origin}: OpenDSS finds no power flow at the nominal load. Check the units "
+                "of loads and impedances."
+            )
         buses, rebased = describe_buses(self.engine, self.elements, self._supplied, self._origin)
         self.apply(*(f"setkvbase bus={bus} kvln={buses[bus].base_v / 1000!r}" for bus in rebased))
         self._note(
@@ -157,11 +162,11 @@ class _Reader:
         )
         return buses
 
-    def take_generators(self, buses: dict[str, Bus]) -> dict[Generator, tuple[Port, ...]]:
+    def take_generators(self, buses: dict[str, Bus]) -> dict[Generator, Element]:
         """Move the PV systems and generators out of the circuit, at their nominal output."""
         self.engine.do("set tolerance=1e-9")
         self.engine.solve()
-        found: dict[Generator, tuple[Port, ...]] = {}
+        found: dict[Generator, Element] = {}
         units, names = [e for e in self._enabled(*GENERATING) if e.bus in buses], set[str]()
         for element in units:
             s_kva = float(self._property(element, "kva"))
@@ -173,8 +178,7 @@ class _Reader:
             while name in names:
                 name = f"{stem or element.kind}-{(copies := copies + 1)}"
             names.add(name)
-            ports = tuple(map(buses[element.bus].port, element.pairs(element.terminals[0])))
-            found[Generator(name, element.bus, p_kw, q_kvar, s_kva)] = ports
+            found[Generator(name, element.bus, p_kw, q_kvar, s_kva)] = element
         dispatchers = self._enabled(*_DISPATCHERS)
         self._note(
             "Switched off, with what they control left at its nominal output: {}.",
@@ -197,23 +201,6 @@ class _Reader:
                 loads[name] = at[name], factor * complex(dss.Loads.kW(), dss.Loads.kvar())
         self.apply("set loadmult=1")
         return loads
-
-    def choose_tolerance(self) -> None:
-        """The tightest that rounding allows: near-zero impedances put a floor under it."""
-        for tolerance in _TOLERANCES_PU:
-            self.engine.do(f"set tolerance={tolerance / 5}")
-            if self.engine.solve(afresh=True):
-                self.apply(f"set tolerance={tolerance}")
-                if tolerance != _TOLERANCES_PU[0]:
-                    self.script.notes.append(f"OpenDSS solves this circuit to {tolerance} p.u.")
-                return
-        raise self._diverged()
-
-    def _diverged(self) -> InputError:
-        return InputError(
-            f"{self._origin}: OpenDSS finds no power flow at the nominal load. Check the units of "
-            "loads and impedances."
-        )
 
     def _enabled(self, *kinds: str) -> list[Element]:
         return [e for e in self.elements if e.enabled and (not kinds or e.kind in kinds)]

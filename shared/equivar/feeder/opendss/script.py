@@ -129,7 +129,7 @@ class _Reader:
             if _FILE_KEY.fullmatch(key):
                 content = self._read(path := self._find(_bare(value), origin), origin)
                 if key.lower() not in ("sngfile", "dblfile"):
-                    content = "\n".join(decode(content, path.name).splitlines()).encode()
+                    content = decode(content, path.name).encode()
                 value = f"{len(self.script.data)}-{re.sub(r'[^A-Za-z0-9.]', '_', path.name)}"
                 self.script.data[value] = content
             elif value != _bare(value) and "=" in value:
@@ -197,7 +197,7 @@ class _Reader:
 def _lines(text: str) -> Iterator[tuple[int, str]]:
     """Numbered lines outside /* block comments */, which take whole lines."""
     in_comment = False
-    for number, raw in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for number, raw in enumerate(text.split("\n"), 1):
         line = raw.replace("\xa0", " ").strip(" \t\f\x1a\ufeff")
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line

@@ -16,10 +16,11 @@ from equivar.compiled import compiled
 from equivar.feeder.opendss.engine import Engine
 
 _NUDGE = 1e-7
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-8
+_ROUNDING = 1e-5
 _MOST_ITERATIONS = 200
 
-Columns = tuple[Indices, Indices, ComplexArray]
+Compressed = tuple[Indices, Indices, ComplexArray]
 
 
 class Tangents:
@@ -32,10 +33,8 @@ class Tangents:
         factors = splu(sparse.csc_array(engine.dss.YMatrix.getYsparse()))
         lower, upper = sparse.tril(factors.L, -1, "csc"), sparse.triu(factors.U, 1, "csc")
         self._factors = (
-            *(
-                (m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data)
-                for m in (lower, upper)
-            ),
+            compressed(lower),
+            compressed(upper),
             1 / factors.U.diagonal(),
             factors.perm_r.astype(np.int64),
             factors.perm_c.astype(np.int64),
@@ -62,6 +61,10 @@ class Tangents:
         return self._amps
 
 
+def compressed(matrix: sparse.csr_array | sparse.csc_array) -> Compressed:
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data
+
+
 def bus_mates(node_index: dict[str, int]) -> Indices:
     """[K, nodes + 1] the k-th node of each node's bus, or the ground where there is none."""
     by_bus = defaultdict(list)
@@ -75,8 +78,8 @@ def bus_mates(node_index: dict[str, int]) -> Indices:
 
 @compiled
 def _iterate(
-    lower: Columns,
-    upper: Columns,
+    lower: Compressed,
+    upper: Compressed,
     inverse_diagonal: ComplexArray,
     rows: Indices,
     columns: Indices,
@@ -87,6 +90,7 @@ def _iterate(
     """The fixed point of du = Y⁻¹(i′·du + b), which converges as fast as the power flow did."""
     count, width = len(rows), injected.shape[1]
     du, x = np.zeros_like(injected), np.empty_like(injected[1:])
+    change = np.inf
     for _ in range(_MOST_ITERATIONS):
         for n in range(count):
             row = rows[n]
@@ -103,20 +107,20 @@ def _iterate(
             for d in range(width):
                 x[n, d] *= inverse_diagonal[n]
             _eliminate(upper, n, x)
-        change = size = 0.0
+        before, change, size = change, 0.0, 0.0
         for n in range(count):
             for d in range(width):
                 new = x[columns[n], d]
                 move, du[n + 1, d] = new - du[n + 1, d], new
                 change += move.real**2 + move.imag**2
                 size += new.real**2 + new.imag**2
-        if change <= _TOLERANCE**2 * size:
+        if change <= _TOLERANCE**2 * size or before <= change <= _ROUNDING**2 * size:
             break
     return du
 
 
 @compiled
-def _eliminate(triangle: Columns, column: int, x: ComplexArray) -> None:
+def _eliminate(triangle: Compressed, column: int, x: ComplexArray) -> None:
     starts, rows, values = triangle
     for entry in range(starts[column], starts[column + 1]):
         row, value = rows[entry], values[entry]

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import TypeVar
 
 from scipy.cluster.hierarchy import DisjointSet
@@ -104,7 +104,8 @@ def supplied_nodes(elements: Iterable[Element]) -> set[tuple[str, int]]:
         if element.kind == "vsource":
             joins += [(root, node) for node in ends[0] if node]
         elif element.kind in WOUND:
-            joins += pairwise(n for end in ends if any(end[: element.phases]) for n in end if n)
+            closed = (any(t.closed[: element.phases]) for t in element.terminals)
+            joins += pairwise(node for end in compress(ends, closed) for node in end if node)
         elif element.kind in CONDUCTING and len(ends) == 2:
             joins += [(a, b) for a, b in zip(*ends, strict=True) if a and b]
     return set(_joined(joins).subset(root)) - {root}

@@ -1,0 +1,65 @@
+"""OpenDSS as its own users drive it, sharing no code with the plant."""
+
+from pathlib import Path
+
+import numpy as np
+import opendssdirect
+
+HILLSIDE = Path(__file__).with_name("hillside.dss")
+HILLSIDE_STUDY = HILLSIDE.with_suffix(".toml")
+
+
+class PlainOpenDss:
+    def __init__(self, script=None, *, hold=True):
+        opendssdirect.Basic.AllowChangeDir(False)
+        self.dss = opendssdirect.NewContext()
+        if script:
+            self.do(
+                f'Redirect "{script}"',
+                "Solve",
+                "Set tolerance=1e-6 miniterations=30 maxiterations=500",
+            )
+            self._loads = [
+                (
+                    load.Name(),
+                    self.dss.CktElement.BusNames()[0].split(".")[0],
+                    load.kW(),
+                    load.kvar(),
+                )
+                for load in self.dss.Loads
+            ]
+        if script and hold:
+            self.do("BatchEdit RegControl..* enabled=no", "BatchEdit CapControl..* enabled=no")
+
+    def do(self, *commands):
+        for command in commands:
+            self.dss.Text.Command(command)
+
+    def scale_loads(self, factors):
+        for name, bus, kw, kvar in self._loads:
+            factor = factors.get(bus, 1.0)
+            self.do(f"Edit Load.{name} kw={kw * factor} kvar={kvar * factor}")
+
+    def add_generator(self, name, connection):
+        self.do(f"New Generator.{name} {connection} model=1 vminpu=0.5 vmaxpu=1.5 kw=0 kvar=0")
+
+    def inject(self, name, kw, kvar):
+        self.do(f"Edit Generator.{name} kw={kw} kvar={kvar}")
+
+    def solve(self, nodes):
+        """Per-unit voltages of nodes such as `farm.2` and `works.3.1`, and the loss in kW."""
+        self.do("Solve")
+        assert self.dss.Solution.Converged()
+        circuit, v_pu = self.dss.Circuit, []
+        volts = np.array(circuit.AllBusVolts()).view(complex)
+        volts = dict(zip(circuit.AllNodeNames(), volts, strict=True))
+        for node in nodes:
+            bus, first, *second = node.split(".")
+            circuit.SetActiveBus(bus)
+            across = volts[f"{bus}.{first}"] - (volts[f"{bus}.{second[0]}"] if second else 0)
+            v_pu.append(abs(across) / (1000 * self.dss.Bus.kVBase() * (3**0.5 if second else 1)))
+        return np.array(v_pu), circuit.Losses()[0] / 1000
+
+    def kvar(self, element):
+        assert self.dss.Circuit.SetActiveElement(element) >= 0
+        return -self.dss.CktElement.TotalPowers()[1]

@@ -1,0 +1,76 @@
+"""Whole studies on three-phase feeders, with plain OpenDSS as the judge."""
+
+import shutil
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from equivar import load_bundle, load_study, simulate
+from equivar.feeder.opendss import read_opendss
+from equivar.profiles.schedule import nominal
+from equivar_trainer import train
+from tests.feeder.opendss.plain import HILLSIDE, HILLSIDE_STUDY, PlainOpenDss
+from tests.helpers import equivar, equivar_json
+
+IEEE = ["13Bus/IEEE13Nodeckt.dss", "37Bus/ieee37.dss", "123Bus/IEEE123Master.dss"]
+
+
+def replay(study, script, q_kvar):
+    """Lowest and highest voltage of each step, with the DERs at those setpoints."""
+    feeder, plain, nodes = study.feeder, PlainOpenDss(script), study.plant().nodes
+    plain.do("BatchEdit PVSystem..* enabled=no", "Set miniterations=2")
+    ports = [(n, port) for n, der in enumerate(study.ders) for port in feeder.der_ports(der)]
+    for k, (_, port) in enumerate(ports):
+        plain.add_generator(f"g{k}", f"bus1={port.name} phases=1 kv={port.base_v / 1000}")
+    shares = 1 / np.bincount([n for n, _ in ports])
+    day, extremes = study.run[0 : len(study.run)], []
+    for load_kva, der_kw, der_kvar in zip(day.load_kva, day.der_kw, q_kvar, strict=True):
+        loads = zip(feeder.buses, load_kva.real, feeder.load_kva.real, strict=True)
+        plain.scale_loads({bus: kw / rated for bus, kw, rated in loads if rated})
+        for k, (n, _) in enumerate(ports):
+            plain.inject(f"g{k}", der_kw[n] * shares[n], der_kvar[n] * shares[n])
+        v_pu = plain.solve(nodes)[0]
+        extremes.append([v_pu.min(), v_pu.max()])
+    return np.transpose(extremes)
+
+
+def assert_opendss_sees_fewer_violations(study, script, bundle):
+    run = simulate(study, bundle, keep_setpoints=True)
+    idle, controlled = (replay(study, script, share * run.q_kvar) for share in (0, 1))
+    assert_allclose(controlled, [run.lowest_pu, run.highest_pu], atol=1e-5)
+    before, after = (int((study.band.excess_pu(*v) > 1e-4).sum()) for v in (idle, controlled))
+    print(f"{study.name}: OpenDSS counts {before} steps out of band, and {after} with control")
+    assert before >= 8 and after < before / 4
+
+
+def test_learned_curves_cut_violations_as_judged_by_opendss(tmp_path):
+    shutil.copy(HILLSIDE, tmp_path)
+    text = HILLSIDE_STUDY.read_text().replace("step_minutes = 15", "step_minutes = 30")
+    (tmp_path / "study.toml").write_text(text)
+    study = load_study(tmp_path)
+    assert_opendss_sees_fewer_violations(study, HILLSIDE, train(study))
+
+
+@pytest.mark.parametrize("master", IEEE)
+def test_ieee_feeders_match_plain_opendss(reference_data, master):
+    feeder = read_opendss(script := reference_data / "opendss" / master)
+    plant, scenario = feeder.plant(), nominal(feeder)
+    solved, (v_pu, loss_kw) = (
+        plant.solve(scenario, scenario.der_kw),
+        PlainOpenDss(script).solve(plant.nodes),
+    )
+    assert_allclose(solved.v_pu[0], v_pu, atol=1e-8, rtol=0)
+    assert solved.loss_kw[0] == pytest.approx(loss_kw, rel=1e-6)
+    assert not feeder.notes
+    assert all(node.count(".") == 2 for node in plant.nodes) == (master == IEEE[1])
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize("master", IEEE)
+def test_a_newcomer_controls_an_ieee_feeder(reference_data, master, tmp_path):
+    script, path = reference_data / "opendss" / master, tmp_path / "study.toml"
+    assert equivar("init", script, "--out", tmp_path).returncode == 0
+    equivar_json("train", path, "--out", tmp_path / "models")
+    assert_opendss_sees_fewer_violations(load_study(path), script, load_bundle(tmp_path / "models"))
