@@ -1,0 +1,103 @@
+"""The formats by name, and writing their files."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+from equivar.control.curves import PiecewiseCurve
+from equivar.control.der import Der
+from equivar.control.fleet import Fleet
+from equivar.errors import InputError, listing
+from equivar.export import ieee1547, opendss, sunspec, table
+from equivar.export.settings import Settings, certified, runs_short_of_kva
+from equivar.study.model import Study
+
+
+@dataclass(frozen=True)
+class Format:
+    """Either `whole` writes one file, or `each` writes one for every DER, into a folder."""
+
+    suffix: str
+    rounded: Callable[[Der, PiecewiseCurve], PiecewiseCurve]
+    whole: Callable[[Settings], str] | None = None
+    each: Callable[[Settings, Der, PiecewiseCurve], str] | None = None
+
+    def settings(self, study: Study, reduced: Fleet) -> Settings:
+        """A fleet of breakpoints, rounded as this format writes it and then certified."""
+        curves = cast(tuple[PiecewiseCurve, ...], reduced.curves)
+        return certified(study, list(map(self.rounded, study.ders, curves)))
+
+    def paths(self, study: Study, out: Path) -> list[Path]:
+        return [out / f"{der.id}{self.suffix}" for der in study.ders] if self.each else [out]
+
+    def write(self, settings: Settings, out: Path) -> list[Path]:
+        texts = [self.whole(settings)] if self.whole else []
+        texts += [self.each(settings, *one) for one in settings.inverters] if self.each else []
+        files = dict(zip(self.paths(settings.study, out), texts, strict=True))
+        _write(files)
+        return list(files)
+
+
+FORMATS = {
+    "ieee1547": Format(".csv", ieee1547.rounded, each=ieee1547.render),
+    "sunspec": Format(".json", sunspec.rounded, each=sunspec.render),
+    "opendss": Format(".dss", opendss.rounded, whole=opendss.render),
+    "csv": Format(".csv", table.rounded, whole=table.render),
+}
+
+
+def default_destination(bundle: Path, name: str) -> Path:
+    """Beside the bundle, whose folder may hold nothing else."""
+    folder, chosen = bundle.resolve() if bundle.name in ("", "..") else bundle, FORMATS[name]
+    return folder.with_name(f"{folder.name}-{name}{'' if chosen.each else chosen.suffix}")
+
+
+def check_destination(paths: Iterable[Path], bundle: Path, study: Study) -> None:
+    """Refuse, before any long work, to write into the bundle or over one of the study's files."""
+    inputs = {path.resolve() for path in (*study.files, study.path) if path}
+    for path in paths:
+        if path.resolve().is_relative_to(bundle.resolve()):
+            raise InputError(
+                f"{path}: a bundle's folder may hold nothing else. Give another --out."
+            )
+        if path.resolve() in inputs:
+            raise InputError(f"{path}: the study reads this file. Give another --out.")
+        if path.is_dir():
+            raise InputError(f"{path}: this is a folder, and --out must name the file to write.")
+        if blocking := [parent for parent in path.parents if parent.is_file()]:
+            raise InputError(f"{blocking[0]}: this is a file, and a folder is needed.")
+
+
+def caveats(name: str, study: Study, written: list[Path]) -> list[str]:
+    """Where an inverter may not do what was simulated, and files that may be taken for new."""
+    chosen, found = FORMATS[name], {}
+    if chosen.each:
+        found[
+            "The study gives no s_kva for {}, so q is a share of the nameplate shown. An inverter "
+            "with another rating would give other kvar: set s_kva and train again."
+        ] = [der.id for der in study.ders if der.s_kva is None]
+        found["The folder also holds {}, which this export did not write."] = sorted(
+            path.name for path in written[0].parent.glob(f"*{chosen.suffix}") if path not in written
+        )
+    if name == "ieee1547":
+        found[
+            "Near full power, {} ran with q cut to fit s_kva. Under IEEE 1547 an inverter cuts "
+            "active power instead, for q up to 44 % of its rating."
+        ] = [der.id for der in study.ders if runs_short_of_kva(der)]
+    return [text.format(listing(names)) for text, names in found.items() if names]
+
+
+def _write(files: Mapping[Path, str]) -> None:
+    """No file is replaced until all are complete."""
+    folder = next(iter(files)).parent
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".equivar-", dir=folder) as staging:
+            for path, text in files.items():
+                Path(staging, path.name).write_text(text, encoding="utf-8", newline="")
+            for path in files:
+                Path(staging, path.name).replace(path)
+    except OSError as error:
+        raise InputError(f"{folder}: the export cannot be written: {error.strerror}.") from None

@@ -1,0 +1,96 @@
+"""IEEE 1547-2018 Volt/Var settings, under the names of EPRI's common file format."""
+
+import csv
+import io
+
+import numpy as np
+
+from equivar.control import ieee1547
+from equivar.control.curves import PiecewiseCurve
+from equivar.control.der import Der
+from equivar.export.settings import Settings, nameplate_kva, on_grid, runs_short_of_kva
+
+_STEPS = 1000
+_DEADBAND, _OUTER, _RAMP = (
+    round(_STEPS * value)
+    for value in (ieee1547.DEADBAND_REACH_PU, ieee1547.OUTER_REACH_PU, ieee1547.SHORTEST_RAMP_PU)
+)
+_COMMENT = (
+    "Volt/Var settings from Equivar. V1 to V4 are for VRef = 1 and shift with QV_VREF. "
+    "Q1 to Q4 are shares of NP_VA_MAX. NP_AC_V_NOM and NP_ABNORMAL_OP_CAT are placeholders: "
+    "no setting here depends on them."
+)
+
+
+def rounded(der: Der, curve: PiecewiseCurve) -> PiecewiseCurve:
+    """Four points to three decimals, still inside the standard's ranges."""
+    curve = on_grid(curve, nameplate_kva(der), _STEPS)
+    v1, v2, v3, v4 = _in_steps(curve)
+    v_ref = _v_ref(v2, v3)
+    v2 = min(max(v2, v_ref - _DEADBAND), v_ref)
+    v3 = min(max(v3, v_ref, v2 + 1), v_ref + _DEADBAND)
+    v_ref = _v_ref(v2, v3)
+    # One step clear of the shortest ramp, which a check in floating point may find too short.
+    v1 = max(min(v1, v2 - _RAMP - 1), v_ref - _OUTER + 1)
+    v4 = min(max(v4, v3 + _RAMP + 1), v_ref + _OUTER - 1)
+    return PiecewiseCurve(np.array([v1, v2, v3, v4]) / _STEPS, curve.q_kvar)
+
+
+def render(settings: Settings, der: Der, curve: PiecewiseCurve) -> str:
+    kva, v_steps = nameplate_kva(der), _in_steps(curve)
+    p_max_kw, v_ref = min(der.p_peak_kw or kva, kva), _v_ref(*v_steps[1:3])
+    rows = {
+        "PARAMETER": "VALUE",
+        "MT_FILE_INFO_TYPE": "SS",
+        "COMMENT": _COMMENT,
+        "NP_NORMAL_OP_CAT": "CAT_B",
+        "NP_ABNORMAL_OP_CAT": "CAT_III",
+        "NP_AC_V_NOM": "480",
+        "NP_VA_MAX": f"{1000 * kva:.10g}",
+        "NP_P_MAX": f"{1000 * p_max_kw:.10g}",
+        "NP_P_MAX_CHARGE": "0",
+        "NP_APPARENT_POWER_CHARGE_MAX": "0",
+        # A rating of zero is not valid.
+        "NP_Q_MAX_INJ": f"{1000 * der.q_max_kvar or 1:.10g}",
+        "NP_Q_MAX_ABS": f"{-1000 * der.q_min_kvar or 1:.10g}",
+        "NP_Q_CAPABILITY_LOW_P": "SAME",
+        **(_capability(der, kva, p_max_kw) if runs_short_of_kva(der) else {}),
+        "CONST_PF_MODE_ENABLE-SS": "DISABLED",
+        "CONST_Q_MODE_ENABLE-SS": "DISABLED",
+        "QP_MODE_ENABLE-SS": "DISABLED",
+        "QV_MODE_ENABLE-SS": "ENABLED",
+        "QV_VREF-SS": f"{v_ref / _STEPS:.3f}",
+        "QV_VREF_AUTO_MODE-SS": "DISABLED",
+    }
+    for n, (v, q_kvar) in enumerate(zip(v_steps, curve.q_kvar, strict=True), 1):
+        rows[f"QV_CURVE_V{n}-SS"] = f"{1 + (v - v_ref) / _STEPS:.3f}"
+        rows[f"QV_CURVE_Q{n}-SS"] = f"{q_kvar / kva:.3f}"
+    rows["QV_OLRT-SS"] = f"{settings.response_s:g}"
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows.items())
+    return text.getvalue()
+
+
+def _in_steps(curve: PiecewiseCurve) -> list[int]:
+    return [round(v * _STEPS) for v in curve.v_pu.tolist()]
+
+
+def _v_ref(v2: int, v3: int) -> int:
+    """The nearest to 1 p.u. that V2 and V3 allow: at 1, shifted and absolute voltages agree."""
+    lowest, highest = (round(_STEPS * value) for value in ieee1547.V_REF_RANGE_PU)
+    nearest = min(max(_STEPS, v2, v3 - _DEADBAND), v3, v2 + _DEADBAND)
+    return min(max(nearest, lowest), highest)
+
+
+def _capability(der: Der, kva: float, p_max_kw: float) -> dict[str, str]:
+    """q² ≤ s² − p² as OpenDER's capability curves, so that it cuts q and never p."""
+    rows = {}
+    for side, limit_kvar in ("INJ", der.q_max_kvar), ("ABS", abs(der.q_min_kvar)):
+        least_kvar = min(limit_kvar, np.sqrt(kva**2 - p_max_kw**2))
+        q_kvar = np.unique(least_kvar + (limit_kvar - least_kvar) * np.linspace(0, 1, 25) ** 1.5)
+        p_share, first = np.unique(
+            np.minimum(np.sqrt(kva**2 - q_kvar**2) / p_max_kw, 1).round(9), return_index=True
+        )
+        rows[f"P_Q_{side}_PU"] = " ".join(f"{x:.9g}" for x in (-1, *p_share))
+        q_share = np.append(limit_kvar, q_kvar[first]) / kva
+        rows[f"Q_MAX_{side}_PU"] = " ".join(f"{x:.6g}" for x in q_share)
+    return rows

@@ -1,0 +1,29 @@
+"""Breakpoints as a plain table in p.u. and kvar."""
+
+import csv
+import io
+
+import numpy as np
+
+from equivar.control.curves import PiecewiseCurve
+from equivar.control.der import Der
+from equivar.export.settings import Settings, on_grid
+
+_KVAR_PLACES = 4
+
+
+def rounded(der: Der, curve: PiecewiseCurve) -> PiecewiseCurve:
+    curve = on_grid(curve, 1.0)
+    return PiecewiseCurve(curve.v_pu, np.round(curve.q_kvar, _KVAR_PLACES))
+
+
+def render(settings: Settings) -> str:
+    """Names are quoted and numbers are not, so an id such as 007 is marked as text."""
+    table = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    table.writerow(["der", "bus", "point", "v_pu", "q_kvar", "response_time_s"])
+    for der, curve in settings.inverters:
+        bus = f"'{der.bus}" if der.bus.lstrip().startswith(tuple("=+-@")) else der.bus
+        points = zip(curve.v_pu.tolist(), curve.q_kvar.tolist(), strict=True)
+        for number, point in enumerate(points, 1):
+            table.writerow([der.id, bus, number, *point, settings.response_s])
+    return text.getvalue()
