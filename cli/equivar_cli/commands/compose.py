@@ -38,7 +38,7 @@ def command(
     from equivar_cli.compose import compose_file, source_of_equivar
     from equivar_cli.supervisor.agents import agent_groups
 
-    study = load_study(study_path)
+    study = load_study(study_path and study_path.resolve())  # so that no mount is behind a link
     warn(study.notes)
     files = () if study.path is None else (study.path, *study.files)
     if private := [str(path) for path in files if not path.stat().st_mode & stat.S_IROTH]:

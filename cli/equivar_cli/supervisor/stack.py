@@ -7,9 +7,11 @@ import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
 
+from equivar.bundle.manifest import Manifest
 from equivar.client import GridClient, RefusedError
 from equivar.client.http import Service
 from equivar.errors import InputError, ServiceError, listing
@@ -19,7 +21,7 @@ from equivar.web.bind import LOOPBACK, local_url
 from equivar.web.credentials import TOKEN_VARIABLE, agent_credential, operator_token
 from equivar.web.guard import HOSTS_VARIABLE
 from equivar.wire.agent import Transport
-from equivar.wire.grid import Mode
+from equivar.wire.grid import Mode, Status
 from equivar_cli.supervisor.agents import agent_groups
 from equivar_cli.supervisor.ports import free_ports, require_ports
 from equivar_cli.supervisor.processes import Process, Supervisor
@@ -74,6 +76,10 @@ class Stack:
 
     def __enter__(self) -> Self:
         settings = self.settings
+        trains = settings.with_trainer and not settings.models
+        for package in ("fastapi", "torch") if trains else ("fastapi",):
+            if find_spec(package) is None:  # said here, not in a child's log
+                raise ModuleNotFoundError(f"No module named {package!r}", name=package)
         require_ports(settings.host, self._port, insecure=settings.insecure)
         with ExitStack() as stack:
             self.store = settings.store or Path(
@@ -107,17 +113,17 @@ class Stack:
 
     def wait_for_agents(self, timeout_s: float = START_TIMEOUT_S) -> None:
         """Until the grid serves and every agent started here has joined. Raises if one exits."""
-        absent = ["the grid does not answer"]
+        self._await_statuses(("online", "outage"), timeout_s)
+
+    def _await_statuses(self, wanted: Collection[Status], timeout_s: float) -> None:
+        absent, count = ["the grid does not answer"], len(self.agents)
 
         def joined() -> bool:
             found = self.client.agents()
-            statuses = {der: found[der].status for der in self.agents}
-            absent[:] = [
-                f"{der} is {status}"
-                for der, status in statuses.items()
-                if status not in ("online", "outage")
-            ]
-            self._progress("Starting the agents", len(statuses) - len(absent), len(statuses) or 1)
+            statuses = ((der, found[der].status) for der in self.agents)
+            absent[:] = [f"{der} is {status}" for der, status in statuses if status not in wanted]
+            if count:
+                self._progress("Starting the agents", count - len(absent), count)
             return not absent
 
         if not self._wait(joined, {self.grid, *self.agents.values()}, timeout_s):
@@ -143,6 +149,10 @@ class Stack:
             if not self._wait(lambda: bool(trainer.request("GET", "/health")), [self.trainer]):
                 raise ServiceError(f"the trainer does not answer; see {self.trainer.log}.")
             self._wait(has_bundle, [self.trainer], float("inf"))
+            if self.settings.epsilon and not self.settings.force:
+                content = trainer.request("GET", "/v1/bundles/current").content
+                manifest = Manifest.model_validate_json(content)
+                manifest.certificate.require(self.settings.epsilon, f"bundle {manifest.id}")
 
     def _start_fleet(self) -> None:
         settings = self.settings
@@ -158,7 +168,8 @@ class Stack:
             ders = [word for der_id in group for word in ("--der", der_id)]
             options = [*ders, "--grid", self.url, *trainer, "--transport", settings.transport]
             self.start_agent(_module("agent", options), *group)
-        self.wait_for_agents()
+        # An agent that a user kills the moment it is online must not fail the start.
+        self._await_statuses(("online", "outage", "dead"), START_TIMEOUT_S)
 
     def _start_service(self, name: str, port: int, options: Sequence[object]) -> Process:
         common: list[object] = ["--host", self.settings.host, "--port", port]
@@ -174,9 +185,6 @@ class Stack:
     ) -> bool:
         deadline = time.monotonic() + timeout_s
         while time.monotonic() < deadline:
-            for process in needed:
-                if not process.running():
-                    raise process.failure()
             try:
                 if ready():
                     return True
@@ -184,6 +192,9 @@ class Stack:
                 raise
             except ServiceError:
                 pass  # it is not listening yet
+            for process in needed:
+                if not process.running():
+                    raise process.failure()
             time.sleep(0.1)
         return False
 

@@ -146,7 +146,8 @@ def _presented(scope: Scope, headers: dict[bytes, bytes]) -> str:
         return value.strip()
     if scope.get("method", "GET") != "GET":
         return ""
-    return parse_qs(scope["query_string"].decode("latin-1")).get("access_token", [""])[0]
+    query: str = scope["query_string"].decode("latin-1")
+    return parse_qs(query).get("access_token", [""])[0]
 
 
 def _label_as_json(scope: Scope, headers: dict[bytes, bytes]) -> None:
