@@ -1,5 +1,6 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,6 +43,13 @@ def test_a_collapse_is_flagged_in_valid_json_and_passes(rig, study):
     grid.wait_for()
     grid.remove(load.id)
     assert grid.run_rounds(1).voltages_pu == pytest.approx(before.voltages_pu, abs=1e-9)
+
+
+def test_the_linear_model_warns_where_a_real_feeder_would_collapse(rig, study):
+    feeder = study.spec.feeder.model_copy(update={"model": "linear"})
+    grid = rig.serve(replace(study, spec=study.spec.model_copy(update={"feeder": feeder})))
+    assert not grid.add_load("740", 1000).warnings
+    assert "collapsed" in grid.add_load("740", 1e6).warnings[0]
 
 
 def test_the_clock_seeks_holds_and_runs(rig, study):
@@ -138,6 +146,7 @@ def unchanging(study, tmp_path_factory):
         pytest.param("POST /v1/perturbations", " " * 1_000_001, 413, "limit", id="large"),
         ("POST /v1/events", '{"kind": "outage", "der": "x"}', 422, 'no DER "x"'),
         ("POST /v1/events", '{"kind": "otage"}', 422, 'Did you mean "outage"'),
+        ("POST /v1/events", '{"kind": "\\ud800"}', 422, "unknown kind"),
         ("POST /v1/events", '{"kind": []}', 422, "kind"),
         ("POST /v1/events", '{"kind": "delay", "rounds": 121}', 422, "120"),
         ("PUT /v1/clock", '{"mode": "fast", "step": 1440}', 422, "steps 0 to 1439"),
@@ -145,6 +154,7 @@ def unchanging(study, tmp_path_factory):
         ("POST /v1/clock/rounds", '{"count": 100001}', 422, "100000"),
         ("POST /v1/clock/rounds", '{"count": 0}', 422, "count"),
         ("POST /v1/sessions", '{"ders": ["pv74"]}', 422, 'Did you mean "pv740"?'),
+        ("POST /v1/sessions/abc", '{"q_kvar": {"\\ud800": 1}}', 422, "q_kvar"),
         ("POST /v1/sessions/abc", "{}", 404, "Join again"),
         ("GET /v1/runs/99999999999999999999/rounds", "", 404, "no run"),
         ("GET /v1/bundle", "", 404, "no bundle"),

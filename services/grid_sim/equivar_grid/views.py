@@ -68,6 +68,11 @@ class Views:
         found = [world.blocked_switching, self._grid.recorder.problem, rollout.problem]
         if not world.solved.converged[0]:
             found.append("The voltage has collapsed: the power flow has no solution. Remove load.")
+        elif self._study.spec.feeder.model == "linear" and abs(world.solved.v_pu - 1).max() > 0.5:
+            found.append(
+                "The voltage has collapsed or run away: the linear model always has a solution, "
+                "but this one is over 0.5 p.u. from nominal and means nothing."
+            )
         if active := rollout.active:
             certificate, epsilon = active.bundle.certificate, active.fleet.epsilon
             if not certificate.admits(epsilon):

@@ -143,7 +143,7 @@ _Kinds = Load | LoadNoise | Cloud | Source | Switch | Meter | Delay | Drop | Out
 def _known_kind(data: Any) -> Any:
     kinds = [model.model_fields["kind"].default for model in get_args(_Kinds)]
     if isinstance(data, dict) and data.get("kind") not in kinds:
-        kind = str(data.get("kind"))
+        kind = str(data.get("kind"))[:40].encode(errors="replace").decode()
         cause = f'unknown kind "{kind}".{suggestion(kind, kinds)}'
         cause = cause if "kind" in data else 'the key "kind" is missing.'
         raise ValueError(f"{cause} The kinds are {', '.join(kinds)}")

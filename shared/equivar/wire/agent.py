@@ -1,6 +1,6 @@
 """The agent protocol. An agent joins, then answers each message, over HTTP or a WebSocket."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt
 
@@ -9,12 +9,13 @@ from equivar.schema import Section
 IDLE_S = 1.0
 """With no round to run, the grid sends an empty message this often, to see who still answers."""
 
+Id = Annotated[str, Field(max_length=256)]
 Transport = Literal["websocket", "http"]
 Reason = Literal["late", "duplicate", "not_asked", "non_finite", "out_of_range", "malformed"]
 
 
 class Join(Section):
-    ders: tuple[str, ...] = Field(min_length=1, max_length=5000)
+    ders: tuple[Id, ...] = Field(min_length=1, max_length=5000)
     follows_bundle: bool = False
     """The agent runs the grid's active bundle, and takes part only while it holds that bundle."""
     epsilon: float | None = Field(default=None, gt=0, le=1)
@@ -68,8 +69,8 @@ class Answer(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     round: StrictInt | None = Field(default=None, ge=0, lt=2**53)
-    q_kvar: dict[str, StrictFloat | None] = Field(default_factory=dict, max_length=5000)
-    bundles: tuple[str, ...] = Field(default=(), max_length=8)
+    q_kvar: dict[Id, StrictFloat | None] = Field(default_factory=dict, max_length=5000)
+    bundles: tuple[Id, ...] = Field(default=(), max_length=8)
     """The bundles that the agent is ready to run."""
     problem: str | None = Field(default=None, max_length=1000)
     """Why it cannot run one that was asked for."""
