@@ -36,7 +36,7 @@ class Format:
         texts = [self.whole(settings)] if self.whole else []
         texts += [self.each(settings, *one) for one in settings.inverters] if self.each else []
         files = dict(zip(self.paths(settings.study, out), texts, strict=True))
-        _write(files)
+        _write({path.resolve(): text for path, text in files.items()})
         return list(files)
 
 
@@ -64,8 +64,8 @@ def check_destination(paths: Iterable[Path], bundle: Path, study: Study) -> None
             )
         if path.resolve() in inputs:
             raise InputError(f"{path}: the study reads this file. Give another --out.")
-        if path.is_dir():
-            raise InputError(f"{path}: this is a folder, and --out must name the file to write.")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is a folder or a device, and --out must name a file.")
         if blocking := [parent for parent in path.parents if parent.is_file()]:
             raise InputError(f"{blocking[0]}: this is a file, and a folder is needed.")
 

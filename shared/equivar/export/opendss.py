@@ -56,10 +56,8 @@ def _base_kvar(der: Der) -> float:
 def _inverter(
     der: Der, curve: PiecewiseCurve, epsilon: float, feeder: "OpenDssFeeder | None"
 ) -> list[str]:
-    element, monitor = f"PVSystem.{der.id}", []
-    lines = [f"Edit {element}"]
-    if feeder is not None:
-        element, lines, monitor = _placed(der, feeder)
+    element = f"PVSystem.{der.id}"
+    element, lines, monitor = _placed(der, feeder) if feeder else (element, [f"Edit {element}"], [])
     base_kvar, name = _base_kvar(der), f"equivar_{der.id}"
     # An XYCurve runs on beyond its ends, so it gets a level piece at each.
     v_pu = 0.0, *curve.v_pu, 2.0

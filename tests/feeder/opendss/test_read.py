@@ -187,3 +187,19 @@ def test_the_fingerprint_follows_impedances_and_not_loads(read):
 def test_one_model_leaves_nothing_behind_for_the_next(read, clean):
     read(TEXT.replace("Clear", "Clear\nSet DefaultBaseFrequency=50") + "Set LoadMult=0.3\n")
     assert voltages(read(TEXT)) == pytest.approx(clean, abs=1e-12)
+
+
+def test_a_switch_control_that_opens_at_the_first_solve_makes_an_island(read):
+    feeder = read(f"{TEXT}New SwtControl.s SwitchedObj=Line.Lane normal=close action=open\n")
+    assert "bus lane, home (215 kW of load)" in feeder.notes[0]
+    assert min(voltages(feeder).values()) > 0.9
+
+
+def test_a_fuse_never_blows_during_a_run(tmp_path):
+    (script := tmp_path / "fused.dss").write_text(
+        f"{TEXT}New Fuse.f MonitoredObj=Line.Lane RatedCurrent=25\n"
+    )
+    feeder = read_opendss(script, "live")
+    scenario = nominal(feeder)
+    scenario.extra_kva[0, feeder.buses.index("lane")] = 600
+    assert feeder.plant().solve(scenario, scenario.der_kw).v_pu.min() > 0.8

@@ -1,15 +1,20 @@
 """Whole studies on three-phase feeders, with plain OpenDSS as the judge."""
 
 import shutil
+from itertools import islice
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from equivar import load_bundle, load_study, simulate
+from equivar.client import GridClient
 from equivar.feeder.opendss import read_opendss
 from equivar.profiles.schedule import nominal
+from equivar.simulation.rounds import trajectory
+from equivar_cli.supervisor.ports import free_ports
 from equivar_trainer import train
+from tests.cli.test_up import up
 from tests.feeder.opendss.plain import HILLSIDE, HILLSIDE_STUDY, PlainOpenDss
 from tests.helpers import equivar, equivar_json
 
@@ -72,5 +77,22 @@ def test_ieee_feeders_match_plain_opendss(reference_data, master):
 def test_a_newcomer_controls_an_ieee_feeder(reference_data, master, tmp_path):
     script, path = reference_data / "opendss" / master, tmp_path / "study.toml"
     assert equivar("init", script, "--out", tmp_path).returncode == 0
-    equivar_json("train", path, "--out", tmp_path / "models")
-    assert_opendss_sees_fewer_violations(load_study(path), script, load_bundle(tmp_path / "models"))
+    path.write_text(f"{path.read_text()}\n[profiles]\nstep_minutes = 15\n")
+    equivar_json("train", path, "--out", models := tmp_path / "models")
+    study, bundle = load_study(path), load_bundle(models)
+    assert_opendss_sees_fewer_violations(study, script, bundle)
+
+    options = "--models", models, "--port", free_ports(), "--clock", "paused"
+    with up(tmp_path, path, *options, "--ders-per-process", 5) as (_, started):
+        state = GridClient(started["grid"]).run_rounds(20)
+    rounds = trajectory(
+        study.plant(), study.run[0:1], bundle.fleet(study), np.zeros(len(study.ders))
+    )
+    q_kvar, _ = next(islice(rounds, 20, None))
+    assert_allclose([state.q_kvar[der.id] for der in study.ders], q_kvar, atol=1e-3)
+
+    options = "--models", models, "--controllers", "ieee1547,closed-loop"
+    found = equivar_json("compare", path, *options, "--report", tmp_path / "report.html")
+    steps = {name: metrics["violation_steps"] for name, metrics in found["controllers"].items()}
+    assert steps["opf"] <= steps["closed-loop"] < steps["none"], steps
+    print(steps)

@@ -185,9 +185,10 @@ class _Drive:
         self._generators.create(generators)
         self._ders.create((port, n, 1) for n, ports in enumerate(ders.values()) for port in ports)
         totals = np.zeros((2, 1, len(index)), dtype=complex)
-        for total, members in zip(totals, (loads, generators), strict=True):
-            for _, bus, kva in members:
-                total[0, bus] += kva
+        for _, bus, kva in loads:
+            totals[0, 0, bus] += kva
+        for _, bus, kva in generators:
+            totals[1, 0, bus] += kva
         self.nominal = Scenarios(totals[0], np.zeros((1, len(ders))), totals[1])
         self._unloaded = ~np.isin(np.arange(len(index)), self._own.owners)
         self._generating = np.isin(np.arange(len(index)), self._generators.owners)
@@ -224,7 +225,7 @@ class _Drive:
         """Net generation at a bus goes to its generators' phases, and the rest to all alike."""
         generated = np.where(self._generating & (extra_kva.real <= 0), extra_kva, 0)
         rest = extra_kva - generated + self._unloaded * load_kva
-        new = np.flatnonzero(rest.any(axis=0) & ~self._ready)
+        new = np.flatnonzero(rest.any(axis=0) & ~self._ready).tolist()
         self._extra.create((port, n, 1) for n in new for port in self._buses[n].ports())
         self._ready[new] = True
         parts = (self._own, load_kva), (self._generators, generated), (self._extra, rest)

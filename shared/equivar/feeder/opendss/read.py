@@ -82,6 +82,9 @@ class _Reader:
             raise InputError(f"{path.name}: it has no `New Circuit`. Name the model's master file.")
         self.apply("makebuslist")
         self.elements = survey(self.engine)
+        if self._enabled(*_PROTECTION):  # a solve may yet open a switch
+            self.apply(SOLVE)
+            self.elements = survey(self.engine)
         self._supplied = supplied_nodes(self.elements)
 
     def apply(self, *texts: str) -> None:
