@@ -8,7 +8,7 @@ from equivar_cli.options import PATH, json_option, study_argument
 from equivar_cli.output import print_json, print_table, progress_bars, warn
 
 _FILES = "results.csv", "results.json", "steps.csv"
-_HEADER = "Controller", "Violations", "V min", "V max", "Loss kWh", "kvarh", "To OPF", "Rounds"
+_HEADER = "Controller", "Violations", "Loss kWh", "V min", "V max", "kvarh", "To OPF", "Rounds"
 
 
 @click.command("compare")

@@ -25,7 +25,11 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
 @click.argument("studies", metavar="[STUDY]...", nargs=-1, type=PATH)
 @click.option("--out", type=PATH, metavar="DIR", required=True, help="Folder for the results.")
 @click.option(
-    "--pv", metavar="A,B", default="0.5,1,1.5,2,3", show_default=True, help="Factors on the solar."
+    "--pv",
+    metavar="A,B",
+    default="0.5,0.75,1,1.25,1.5,2",
+    show_default=True,
+    help="Factors on the solar.",
 )
 @click.option("--seeds", metavar="A,B", help="Default: each study's own.")
 @click.option(

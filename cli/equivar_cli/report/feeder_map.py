@@ -32,7 +32,7 @@ def map_chart(comparison: Comparison) -> Chart:
     raster = len(points) > _MOST_VECTOR_BUSES
     width, height = np.ptp(points, axis=0)
     shape = np.array([1.0, np.clip(height / (width or 1), 0.25, 0.9)])
-    reach = shape * (max(width, height / shape[1]) or 1) * (0.5 + 0.04 / shape)
+    reach = shape * (max(width, height / shape[1]) or 1) * (0.5 + 0.055 / shape)
     frame = (points.min(axis=0) + points.max(axis=0)) / 2 + np.outer([-1, 1], reach)
     inches = svg.PANEL[0], 2 * _CAPTION_INCHES + svg.PANEL[0] * reach[1] / reach[0]
     margin = _CAPTION_INCHES / inches[1]
@@ -51,12 +51,12 @@ def map_chart(comparison: Comparison) -> Chart:
         labelled = der_buses if len(der_buses) <= _MOST_LABELLED_DERS else []
         if np.isfinite(excess).any():
             node = int(np.nanargmax(excess))
-            axes.set_xlabel(f"Worst: {v_pu[node]:.4f} p.u. at {svg.shortened(nodes[node])}")
+            axes.set_xlabel(f"Worst: {v_pu[node]:.4f} p.u. at bus {svg.shortened(nodes[node])}")
             labelled = [*labelled, feeder.buses[node_buses[node]]]
         for bus in dict.fromkeys(labelled):
             side = "right" if place[bus][0] > points[:, 0].mean() + width / 4 else "center"
-            offset = {"xytext": (0, size + 1), "textcoords": "offset points"}
-            axes.annotate(svg.shortened(bus, 16), place[bus], ha=side, fontsize=8.5, **offset)
+            label, above = svg.shortened(bus, 16), (0, size + 2.5)
+            axes.annotate(label, place[bus], above, textcoords="offset points", ha=side, size=8.5)
         axes.set(title=title, xticks=[], yticks=[], frame_on=False)
         axes.set(xlim=tuple(frame[:, 0]), ylim=tuple(frame[:, 1]))
         axes.set_position((0, margin, 1, 1 - 2 * margin))  # which gives x and y the same scale

@@ -133,8 +133,12 @@ def _chart(curves: Sequence[HostingCurve], tolerated: float) -> Chart | None:
     def draw(axes: Axes, title: str, figure: str, unit: str, limit: float) -> None:
         for curve in curves:
             colour = CONTROLLERS[curve.controller].colour
-            points = [(level.solar_peak_kw, getattr(level, figure)) for level in curve.levels]
-            axes.plot(*np.array(points, dtype=float).T, "o-", color=colour, markersize=4)
+            pairs = [(level.solar_peak_kw, getattr(level, figure)) for level in curve.levels]
+            points = np.array(pairs, dtype=float)
+            if curve.controller == "opf":  # wide and behind, so that a curve as good still shows
+                axes.plot(*points.T, color=colour, linewidth=5, alpha=0.5, zorder=1.9)
+            else:
+                axes.plot(*points.T, "o-", color=colour, markersize=4)
             if held := curve.capacity:
                 ring = points[curve.levels.index(held)]
                 axes.plot(*ring, "o", color=colour, mfc="none", markersize=11)

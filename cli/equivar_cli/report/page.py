@@ -39,7 +39,7 @@ def render(comparison: Comparison) -> str:
 def _rounds(comparison: Comparison) -> dict[str, Any]:
     """What the sections about single steps need; they are left out without a local controller."""
     fleet, idle = comparison.subject.fleet, comparison.outcomes["none"].run
-    close = fleet and close_up(comparison.study, fleet, idle)
+    close = close_up(comparison.study, fleet, idle) if fleet else None
     if close is None:
         return {"close": None}
     whose = "Certified" if comparison.subject.certified else "Its own, uncertified"

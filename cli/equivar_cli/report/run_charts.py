@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from markupsafe import Markup
@@ -17,7 +18,7 @@ from equivar_trainer.comparison import Comparison
 from equivar_trainer.comparison.power import total_power
 
 MOST_CURVES = 150
-_MOST_DOTS = 3000
+_MOST_DOTS, _MOST_JUMPS = 3000, 60
 _TICK_MINUTES = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720)
 
 
@@ -36,6 +37,8 @@ def time_axis(axes: Axes, clock: Clock, steps: range) -> None:
         labels.append(
             f"{moment.day} {moment:%b}" if midnight or stride == 1440 else f"{moment:%H:%M}"
         )
+    for step in clock.jumps[:_MOST_JUMPS]:
+        axes.axvline(float(step), color=svg.MUTED, linestyle=":", linewidth=1)
     axes.set_xticks(ticks + steps.start, labels)
     axes.set_xlim(steps.start, steps.stop)
 
@@ -106,12 +109,14 @@ def curve_chart(comparison: Comparison) -> Chart:
         v_pu.min(initial=band.v_min_pu) - margin, v_pu.max(initial=band.v_max_pu) + margin, 400
     )
 
+    size, alpha = (2.5, 0.35) if len(rows) > 300 else (4, 0.6)
+    dots: dict[str, Any] = {"color": CONTROLLERS["opf"].colour, "markersize": size, "alpha": alpha}
+
     def one(n: int) -> Markup:
         der = study.ders[n]
 
         def draw(axes: Axes) -> None:
-            dots = {"markersize": 2.5, "markeredgewidth": 0, "alpha": 0.35, "rasterized": True}
-            axes.plot(v_pu[:, n], q_kvar[:, n], "o", color=CONTROLLERS["opf"].colour, **dots)
+            axes.plot(v_pu[:, n], q_kvar[:, n], "o", mew=0, rasterized=True, **dots)
             for outcome in drawn:
                 assert outcome.fleet is not None
                 colour, width = CONTROLLERS[outcome.name].colour, 2 if outcome is subject else 1.1

@@ -11,13 +11,13 @@ from equivar_trainer.comparison import Comparison, Outcome
 
 
 def figure_cells(outcome: Outcome) -> list[str]:
-    """Violations, lowest and highest voltage, loss, reactive energy, distance, rounds to settle."""
+    """Violations, loss, lowest and highest voltage, reactive energy, distance, rounds to settle."""
     metrics = outcome.metrics()
     styles: dict[str, Callable[[Any], str]] = {
         "violation_steps": "{:,}".format,
+        "loss_kwh": amount,
         "v_min_pu": "{:.4f}".format,
         "v_max_pu": "{:.4f}".format,
-        "loss_kwh": amount,
         "reactive_kvarh": amount,
         "opf_distance_kvar": amount,
     }

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+
 from equivar.errors import listing
 from equivar_cli.report.words import CONTROLLERS, Clock, amount, opening
 from equivar_trainer.comparison import Comparison, Outcome
@@ -30,8 +32,9 @@ def verdict(comparison: Comparison) -> Verdict:
     points = [_reach(comparison, clock), _loss(subject, idle, opf)]
     if subject.fleet:
         better = _better(subject, comparison.local)
-        outdone = better or _better(subject, [idle]) or not subject.certified
-        tone = "mixed" if outdone and tone == "good" else tone
+        shaky = not subject.certified or subject.run.oscillating_ders
+        outdone = better or _better(subject, [idle])
+        tone = "mixed" if (outdone or shaky) and tone == "good" else tone
         points.insert(1, _rivals(subject, better, comparison.local, clock))
         points.append(_stability(subject))
     if diverged := max(int((~o.run.converged).sum()) for o in comparison.outcomes.values()):
@@ -39,7 +42,8 @@ def verdict(comparison: Comparison) -> Verdict:
             f"The power flow diverges for up to {clock.length(diverged)}. Those count as out of "
             "band and add no loss, so the losses understate."
         )
-    if comparison.study.train.profiles.label == comparison.study.run.profiles.label:
+    train, run = comparison.study.train.profiles, comparison.study.run.profiles
+    if train.label == run.label and np.isin(run.times, train.times).any():
         points.append("The run uses the training profile, which flatters any fitted curve.")
     return Verdict(headline, tone, tuple(filter(None, points)))
 
@@ -130,12 +134,14 @@ def _reach(comparison: Comparison, clock: Clock) -> str:
 def _stability(subject: Outcome) -> str:
     assert subject.certificate is not None
     certificate, swinging = subject.certificate, subject.run.oscillating_ders
-    epsilon, bound = f"ε = {certificate.epsilon:.3g}", f"{certificate.epsilon_max:.3g}"
+    epsilon, bound = f"ε = {certificate.epsilon:.3g}", f"{certificate.epsilon_max:#.3g}"
     if not subject.certified:
         seen = f"{listing(swinging)} oscillated" if swinging else "no DER oscillated in this run"
         return f"Stability is not certified: the step {epsilon} is not below {bound}; {seen}."
     seen = f"Yet {listing(swinging)} oscillated" if swinging else "No DER oscillated"
+    checked = certificate.epsilon_max_checked
+    but = "" if certificate.epsilon < checked else f", but not below the AC bound of {checked:#.3g}"
     return (
         f"The fleet is certified stable on the linear model: its step {epsilon} is below the "
-        f"bound of {bound}. {seen} in the run."
+        f"bound of {bound}{but}. {seen} in the run."
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equivar.arrays import Times
+from equivar.arrays import Indices, Times
 from equivar.study.model import Study
 
 
@@ -96,6 +96,12 @@ class Clock:
     @cached_property
     def one_day(self) -> bool:
         return bool(np.ptp(self.times.astype("datetime64[D]")).astype(int) == 0)
+
+    @cached_property
+    def jumps(self) -> Indices:
+        """The steps that start a new period, after a gap longer than a clock change."""
+        gaps_minutes = np.diff(self.times) / np.timedelta64(1, "m") - self.step_minutes
+        return np.flatnonzero(np.abs(gaps_minutes) > 60) + 1
 
     def stamp(self, step: int) -> str:
         """Date and time, as in `2016-06-03 18:15`."""

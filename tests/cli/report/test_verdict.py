@@ -72,3 +72,11 @@ def test_an_uncertified_step_size_is_called_so(calm):
 
 def test_a_run_on_the_training_profile_is_called_so(calm):
     assert "uses the training profile" in verdict(calm).points[-1]
+
+
+def test_other_hours_of_the_same_file_are_not_the_training_profile(tmp_path):
+    path = write_study(tmp_path)
+    periods = "train_periods = [2025-06-21T00:00:00, 2025-06-21T04:00:00]\n"
+    periods += "run_periods = [2025-06-21T06:00:00, 2025-06-21T10:00:00]"
+    path.write_text(path.read_text().replace('run = "day.csv"', periods))
+    assert "training profile" not in " ".join(verdict(compare(load_study(path), [])).points)

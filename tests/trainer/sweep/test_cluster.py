@@ -42,9 +42,7 @@ def scheduler(start, tmp_path):
     return json.loads(file.read_text())["address"], process
 
 
-@pytest.mark.parametrize(
-    "controller", ["droop", pytest.param("closed-loop", marks=pytest.mark.long)]
-)
+@pytest.mark.parametrize("controller", ["droop", pytest.param("paper", marks=pytest.mark.long)])
 def test_a_sweep_that_loses_a_worker_equals_the_serial_one(start, scheduler, tmp_path, controller):
     address, _ = scheduler
     options = address, "--nthreads", "1", "--no-nanny", "--name"

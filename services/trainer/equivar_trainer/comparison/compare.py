@@ -40,7 +40,7 @@ class Outcome:
     @property
     def certified(self) -> bool | None:
         """Whether its ε is inside the certificate of its curves."""
-        return self.certificate and self.certificate.admits(self.certificate.epsilon)
+        return self.certificate.admits(self.certificate.epsilon) if self.certificate else None
 
     def metrics(self) -> dict[str, Any]:
         return self.run.metrics() | {

@@ -43,7 +43,7 @@ def pack(path: Path | None) -> Parcel:
     places = {_place(file) for file in study.files}
     if sum(place.stat().st_size for place in places) > MAX_BYTES:
         raise InputError(f"{path}: a swept study's files may hold {MAX_BYTES >> 20} MB in all.")
-    base = os.path.commonpath([place.parent for place in places] or ["."])
+    base = os.path.commonpath([place.parent for place in places] or [Path()])
     names = {place: place.relative_to(base).as_posix() for place in places}
     folder = Folder(path if path and path.is_dir() else Path(path or "").parent)
 
