@@ -118,7 +118,7 @@ def test_bad_setpoints_are_refused_aloud_and_q_is_held(rig, study):
 
 
 def test_a_der_has_one_agent_until_that_one_leaves_or_dies(rig, study):
-    grid = rig.serve(amended(study, deadline_s=0.5))
+    grid = rig.serve(amended(study, deadline_s=600))
     _, first = join(rig, "pv740")
     refused, _ = join(rig, "pv736", "pv740")
     assert refused.status_code == 409

@@ -15,6 +15,7 @@ from equivar_grid.runs.format import Outcome
 
 DEAD_AFTER_S = 2.0
 """An agent is dead once its answer is this much later than the deadline."""
+_FIRST_WORD_S = 1.0
 _ROUNDING_KVAR = 1e-6
 
 
@@ -88,7 +89,9 @@ class Session:
         self._deadline_s = self._allowed_s = deadline_s
 
     def status(self, bundle: str | None, now: float) -> Status:
-        overdue_s = now - self.sent_at - self._deadline_s if self.owes_answer else 0.0
+        # A claim may have been made by a request that its agent has long given up on.
+        deadline_s = self._deadline_s if self.transport else _FIRST_WORD_S
+        overdue_s = now - self.sent_at - deadline_s if self.owes_answer else 0.0
         if self.closed or overdue_s > DEAD_AFTER_S:
             return "dead"
         if self.transport is None or (self.join.follows_bundle and bundle not in self.bundles):
