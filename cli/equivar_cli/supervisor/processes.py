@@ -88,7 +88,8 @@ class Process:
         text = self.log.read_text(errors="replace")
         if self.exit_code == 2 and "Error: " in text:
             return InputError(f"{self.name}: {text.rpartition('Error: ')[2].strip()}")
-        tail = [f"  {line}" for line in text.splitlines()[-_TAIL_LINES:]]
+        lines = (line for line in text.splitlines() if '"level": "info"' not in line)
+        tail = [f"  {line}" for line in lines][-_TAIL_LINES:]
         said = " Its last output:" if tail else ""
         return ServiceError("\n".join([f"{self.ending()}.{said}", *tail]))
 

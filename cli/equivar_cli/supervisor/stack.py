@@ -164,6 +164,7 @@ class Stack:
         fresh = [] if settings.resume else ["--fresh"]
         self.grid = self._start_service("grid", self._port, [*options, *fresh])
         self.grid.command = [word for word in self.grid.command if word not in fresh]  # on restart
+        self._await_statuses((), START_TIMEOUT_S)  # with no agents yet, that is for the grid alone
         for group in self._groups:
             ders = [word for der_id in group for word in ("--der", der_id)]
             options = [*ders, "--grid", self.url, *trainer, "--transport", settings.transport]

@@ -18,8 +18,6 @@ def watch(stack: Stack, warn: Callable[[list[str]], None], *, restart: bool = Fa
     processes = stack.supervisor.processes
     deaths: dict[Process, list[float]] = {process: [] for process in processes}
     due: dict[Process, float] = {}
-    for process in stack.agents.values():
-        process.new_warnings()  # an agent that starts before the grid says so
     while True:
         now = time.monotonic()
         for process in processes:
