@@ -44,7 +44,8 @@ def map_chart(comparison: Comparison) -> Chart:
         classes = np.digitize(worst, [-near_pu, VIOLATION_TOLERANCE_PU], right=True)
         dots = partial(axes.plot, linestyle="", rasterized=raster, clip_on=False)
         for number, colour in enumerate(_CLASSES):
-            dots(*points[classes == number].T, "o", color=colour, markersize=size, mew=0)
+            at, width_pt = points[classes == number], max(size, 1.6 * number)
+            dots(*at.T, "o", color=colour, markersize=width_pt, mew=0, zorder=2 + number)
         for buses, marker in (der_buses, "o"), (feeder.source_buses, "s"):
             at = np.array([place[bus] for bus in buses if bus in place]).reshape(-1, 2)
             dots(*at.T, marker, mfc="none", mec=INK, markersize=1.5 * size + 1, mew=size / 7)
@@ -56,7 +57,8 @@ def map_chart(comparison: Comparison) -> Chart:
         for bus in dict.fromkeys(labelled):
             side = "right" if place[bus][0] > points[:, 0].mean() + width / 4 else "center"
             label, above = svg.shortened(bus, 16), (0, size + 2.5)
-            axes.annotate(label, place[bus], above, textcoords="offset points", ha=side, size=8.5)
+            text = axes.annotate(label, place[bus], above, textcoords="offset points", zorder=5)
+            text.set(ha=side, size=8.5, bbox={"fc": "white", "lw": 0, "pad": 0.5, "alpha": 0.8})
         axes.set(title=title, xticks=[], yticks=[], frame_on=False)
         axes.set(xlim=tuple(frame[:, 0]), ylim=tuple(frame[:, 1]))
         axes.set_position((0, margin, 1, 1 - 2 * margin))  # which gives x and y the same scale

@@ -9,7 +9,7 @@ from equivar.arrays import Indices
 from equivar_cli.report import svg
 from equivar_cli.report.run_charts import time_axis
 from equivar_cli.report.svg import LIMIT_KEY, Chart, Key, key
-from equivar_cli.report.words import CONTROLLERS, Clock
+from equivar_cli.report.words import CONTROLLERS, Clock, count
 from equivar_trainer.comparison import Comparison
 from equivar_trainer.comparison.closeup import CloseUp, Trace
 
@@ -20,8 +20,9 @@ _OTHERS = "#c3c9d1"
 
 
 def _named(close: CloseUp) -> Indices:
-    """The DERs that get a colour: those that move furthest."""
-    return np.sort(np.argsort(-np.abs(close.own.q_kvar[-1]), kind="stable")[: len(_DER_COLOURS)])
+    """The DERs that get a colour, spread from the lowest final q to the highest."""
+    ranked = np.argsort(close.own.q_kvar[-1], kind="stable")
+    return np.unique(ranked[np.linspace(0, len(ranked) - 1, len(_DER_COLOURS)).round().astype(int)])
 
 
 def setpoint_chart(
@@ -29,7 +30,7 @@ def setpoint_chart(
 ) -> Chart:
     """A panel for each titled trace, on one scale."""
     ders, named = comparison.study.ders, _named(close)
-    others = np.setdiff1d(np.arange(len(ders)), named)[:100]
+    others = np.setdiff1d(np.arange(len(ders)), named)
     everything = np.array([trace.q_kvar[: rounds + 1] for trace in traces.values()])
     margin = 0.06 * np.ptp(everything) or 1.0
 
@@ -44,7 +45,7 @@ def setpoint_chart(
 
     marks = ["dashed" if n >= _SOLID else "line" for n in range(len(named))]
     legend = list(map(Key, (ders[der].id for der in named), _DER_COLOURS, marks))
-    legend += [Key(f"{len(others)} other DERs", _OTHERS)] if len(others) else []
+    legend += [Key(count(len(others), "other DER"), _OTHERS)] if len(others) else []
     panels = (svg.panel(partial(draw, title=title), f"Setpoints: {title}") for title in traces)
     return Chart(tuple(panels), tuple(legend))
 

@@ -116,7 +116,7 @@ def _reach(comparison: Comparison, clock: Clock) -> str:
         buses = listing((place.bus for place in reach.buses), 4)
         return (
             f"No controller can hold the band for {clock.length(reach.steps)}, not even the "
-            f"central OPF. Out of the DERs' reach: {when}{buses and f'; at bus {buses}'}."
+            f"central OPF. When: {when}.{buses and f' Buses out of reach: {buses}.'}"
         )
     if opf.violation_steps:
         return (
