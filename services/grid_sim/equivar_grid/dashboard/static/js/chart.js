@@ -33,6 +33,7 @@ function stretches(values) {
 /**
  * Returns `draw({readings, lines, areas, limits})`. A line is `{style, of}` and an area
  * `{style, low, high}`, where `of`, `low` and `high` take a value from a reading.
+ * `leastSpan(largestValue)` keeps the axis from magnifying a flat line.
  */
 export function trendChart(figure, { label, leastSpan, timeAxis = false }) {
   const plot = svg("svg", { role: "img", "aria-label": label });
@@ -43,9 +44,11 @@ export function trendChart(figure, { label, leastSpan, timeAxis = false }) {
   function draw(next) {
     const { readings, lines, areas = [], limits = [] } = (content = next);
     if (!size.width) return;
-    const values = [...limits, ...lines.flatMap((line) => readings.map(line.of))].filter((v) => v != null);
+    const values = [...limits, ...lines.flatMap((line) => readings.map(line.of))].filter(
+      (v) => v != null,
+    );
     const [least, most] = values.length ? [Math.min(...values), Math.max(...values)] : [0, 0];
-    const pad = Math.max(0.08 * (most - least), (leastSpan - (most - least)) / 2);
+    const pad = Math.max(0.08 * (most - least), (leastSpan(most) - (most - least)) / 2);
     const [left, right] = [MARGIN.left, size.width - MARGIN.right];
     const bottom = size.height - MARGIN.bottom - (timeAxis ? TIME_AXIS_PX : 0);
     const x = linear(0, Math.max(readings.length - 1, LEAST_READINGS), left, right);
@@ -53,11 +56,15 @@ export function trendChart(figure, { label, leastSpan, timeAxis = false }) {
     const points = (indices, of) => indices.map((n) => `${x(n)} ${y(of(readings[n]))}`).join("L");
     const across = (value) => `M${left} ${y(value)}H${right}`;
     const marks = ticks(least - pad, most + pad, Math.max(3, (bottom - MARGIN.top) / 22));
-    const changes = readings.map((reading, n) => (reading.changed ? `M${x(n)} ${MARGIN.top}V${bottom}` : ""));
+    const changes = readings.map((reading, n) =>
+      reading.changed ? `M${x(n)} ${MARGIN.top}V${bottom}` : "",
+    );
 
     plot.replaceChildren(
       path("rule", marks.map(([value]) => across(value)).join("")),
-      ...marks.map(([value, text]) => svg("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, text)),
+      ...marks.map(([value, text]) =>
+        svg("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, text),
+      ),
       path("change", changes.join("")),
       ...areas.map(({ style, low, high }) => {
         const outline = (run) => `M${points(run, high)}L${points(run.toReversed(), low)}Z`;
@@ -65,8 +72,23 @@ export function trendChart(figure, { label, leastSpan, timeAxis = false }) {
       }),
       path("limit", limits.map(across).join("")),
       ...lines.map(({ style, of }) =>
-        path(`line ${style}`, stretches(readings.map(of)).map((run) => `M${points(run, of)}h0`).join("")),
+        path(
+          `line ${style}`,
+          stretches(readings.map(of))
+            .map((run) => `M${points(run, of)}h0`)
+            .join(""),
+        ),
       ),
+      ...lines
+        .filter(({ of }) => of(readings.at(-1)) != null)
+        .map(({ style, of }) =>
+          svg("circle", {
+            class: `latest ${style}`,
+            cx: x(readings.length - 1),
+            cy: y(of(readings.at(-1))),
+            r: 2.5,
+          }),
+        ),
       ...(timeAxis ? timeLabels(readings, x, right, size.height - 4) : []),
     );
   }

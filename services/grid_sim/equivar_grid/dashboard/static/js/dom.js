@@ -45,7 +45,13 @@ export function showChoice(group, value) {
 
 /** An entry of a legend: shapes drawn about (0, 0), and what they mean. */
 export function legendEntry(label, ...shapes) {
-  const box = { class: "swatch", width: 16, height: 16, viewBox: "-8 -8 16 16", "aria-hidden": true };
+  const box = {
+    class: "swatch",
+    width: 16,
+    height: 16,
+    viewBox: "-8 -8 16 16",
+    "aria-hidden": true,
+  };
   return html("span", {}, svg("svg", box, ...shapes), label);
 }
 
@@ -56,7 +62,9 @@ export function legendEntry(label, ...shapes) {
 export function keyedList(parent, keyOf, makeRow) {
   let rows = new Map();
   return (items, ...context) => {
-    const next = new Map(items.map((item) => [keyOf(item), rows.get(keyOf(item)) ?? makeRow(item)]));
+    const next = new Map(
+      items.map((item) => [keyOf(item), rows.get(keyOf(item)) ?? makeRow(item)]),
+    );
     for (const [key, row] of rows) {
       if (next.has(key)) continue;
       row.element.remove();

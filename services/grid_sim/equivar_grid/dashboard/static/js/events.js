@@ -22,7 +22,8 @@ export const KINDS = {
       { name: "bias_pu", label: "Bias, p.u.", value: 0.01, min: -0.5, max: 0.5 },
       { name: "noise_pu", label: "Noise, p.u.", value: 0.002, min: 0, max: 0.5 },
     ],
-    words: (e) => `Meter bias ${plain(e.bias_pu)} and noise ${plain(e.noise_pu)} p.u. at ${whom(e)}`,
+    words: (e) =>
+      `Meter bias ${plain(e.bias_pu)} and noise ${plain(e.noise_pu)} p.u. at ${whom(e)}`,
   },
   delay: {
     title: "Measurement delay",
@@ -56,7 +57,10 @@ export const KINDS = {
       { name: "close", label: "Close line", list: "lines", many: true },
     ],
     words: (e) =>
-      [...e.open.map((line) => `Line ${line} open`), ...e.close.map((line) => `Line ${line} closed`)].join(", "),
+      [
+        ...e.open.map((line) => `Line ${line} open`),
+        ...e.close.map((line) => `Line ${line} closed`),
+      ].join(", "),
   },
   load_noise: {
     title: "Load noise",
@@ -65,7 +69,8 @@ export const KINDS = {
       { name: "bus", label: "Bus", list: "buses", placeholder: "every bus" },
       share("std_share", "Deviation, %", 10, 1, 100),
     ],
-    words: (e) => `Load noise of ${percent(e.std_share)} at ${e.bus ? `bus ${e.bus}` : "every bus"}`,
+    words: (e) =>
+      `Load noise of ${percent(e.std_share)} at ${e.bus ? `bus ${e.bus}` : "every bus"}`,
   },
   load: {
     title: "Load ramp",
@@ -75,7 +80,8 @@ export const KINDS = {
       { name: "p_kw", label: "Power, kW", value: "" },
       { ...ramp, value: 60 },
     ],
-    words: (e) => `${plain(e.p_kw)} kW${e.q_kvar ? ` and ${plain(e.q_kvar)} kvar` : ""} at bus ${e.bus}`,
+    words: (e) =>
+      `${plain(e.p_kw)} kW${e.q_kvar ? ` and ${plain(e.q_kvar)} kvar` : ""} at bus ${e.bus}`,
   },
 };
 

@@ -14,7 +14,7 @@ export function fixed(value, digits) {
 /** About three figures, for watts on a street and megawatts on a feeder alike. */
 export function amount(value, unit) {
   const size = Math.abs(value);
-  const digits = size >= 100 || size === 0 ? 0 : size >= 10 ? 1 : size >= 0.1 ? 2 : 3;
+  const digits = size >= 99.95 || size === 0 ? 0 : size >= 9.995 ? 1 : size >= 0.1 ? 2 : 3;
   return value == null ? "–" : `${fixed(value, digits)} ${unit}`;
 }
 

@@ -51,6 +51,7 @@ function fail(error) {
     const advice = "Enter the value of EQUIVAR_TOKEN that the grid was started with.";
     setText(byId("gate-reason"), hasToken() ? `That token was refused. ${advice}` : advice);
     setConnection("locked");
+    byId("token").focus();
     byId("token").select();
   } else {
     const stale = updates ? " What you see is its last reading." : "";

@@ -21,5 +21,7 @@ export function toast(text, undo) {
 /** It stays until it is closed or replaced. */
 export function toastError(text) {
   dismiss();
-  byId("toast").append(html("p", { class: "bad" }, text, button("Close", dismiss, { class: "quiet" })));
+  byId("toast").append(
+    html("p", { class: "bad" }, text, button("Close", dismiss, { class: "quiet" })),
+  );
 }

@@ -41,7 +41,9 @@ export class Camera {
   }
 
   sees([x, y], margin = 0) {
-    return x > margin && y > margin && x < this.size.width - margin && y < this.size.height - margin;
+    return (
+      x > margin && y > margin && x < this.size.width - margin && y < this.size.height - margin
+    );
   }
 
   /** The middle of the view stays over the feeder, so that it cannot be lost. */
@@ -74,7 +76,8 @@ export class Camera {
   busBeyond(bus, [ux, uy]) {
     const cost = (dx, dy) => {
       const ahead = dx * ux + dy * uy;
-      return ahead > 0 ? ahead + 2 * Math.abs(dx * uy - dy * ux) : Infinity;
+      const angle = Math.atan2(dx * uy - dy * ux, ahead);
+      return ahead > 0 ? Math.hypot(dx, dy) * (1 + 0.8 * angle ** 2) : Infinity;
     };
     return this.#best(this.place(bus), cost, Infinity);
   }

@@ -16,7 +16,8 @@ export function followPointer(element, camera, map) {
     const box = element.getBoundingClientRect();
     return [event.clientX - box.left, event.clientY - box.top];
   }
-  const busUnder = (event) => camera.busAt(where(event), REACH_PX[event.pointerType] ?? REACH_PX.other);
+  const busUnder = (event) =>
+    camera.busAt(where(event), REACH_PX[event.pointerType] ?? REACH_PX.other);
 
   element.addEventListener("pointerdown", (event) => {
     if (event.button !== 0) return;
@@ -44,14 +45,18 @@ export function followPointer(element, camera, map) {
   element.addEventListener("pointercancel", (event) => pressed.delete(event.pointerId));
   element.addEventListener("pointerleave", () => map.point(undefined));
 
-  element.addEventListener("wheel", (event) => {
-    const pageCanScroll = event.deltaY >= 0 || scrollY > 0;
-    if (camera.zoom === 1 && pageCanScroll && !event.ctrlKey) return;
-    event.preventDefault();
-    const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : 30);
-    camera.zoomBy(Math.exp(-pixels / (event.ctrlKey ? 100 : 400)), where(event));
-    map.moved();
-  }, { passive: false });
+  element.addEventListener(
+    "wheel",
+    (event) => {
+      const pageCanScroll = event.deltaY >= 0 || scrollY > 0;
+      if (camera.zoom === 1 && pageCanScroll && !event.ctrlKey) return;
+      event.preventDefault();
+      const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : 30);
+      camera.zoomBy(Math.exp(-pixels / (event.ctrlKey ? 100 : 400)), where(event));
+      map.moved();
+    },
+    { passive: false },
+  );
 }
 
 /** `map` also has `visit(bus)`, `zoom(way, bus)`, `pointed()`, and `start`, the bus to begin at. */

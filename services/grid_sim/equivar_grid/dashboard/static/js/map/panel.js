@@ -66,7 +66,15 @@ export function mapPanel(live, act) {
   }
 
   const start = feeder.buses.find((bus) => bus.source) ?? feeder.buses[0];
-  const map = { start, moved, point, visit, zoom, pointed: () => pointed, choose: (bus) => addLoad(bus.name) };
+  const map = {
+    start,
+    moved,
+    point,
+    visit,
+    zoom,
+    pointed: () => pointed,
+    choose: (bus) => addLoad(bus.name),
+  };
   followPointer(element, camera, map);
   followKeys(element, camera, map);
   onChoice(byId("zoom"), zoom);

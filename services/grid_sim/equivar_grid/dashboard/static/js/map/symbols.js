@@ -4,6 +4,7 @@ import { html, legendEntry, path, svg } from "../dom.js";
 import { plain } from "../format.js";
 import { isOutside } from "../voltage.js";
 
+const LEAST_TRIANGLE_PX = 3.6;
 const IN_BAND = ["shade-0", "shade-1", "shade-2", "shade-3", "shade-4"];
 
 /** In drawing order, so that trouble lies on top. */
@@ -16,7 +17,8 @@ export function shadeOf(band, v) {
   return IN_BAND[Math.min(Math.max(Math.floor(share * IN_BAND.length), 0), IN_BAND.length - 1)];
 }
 
-export const circle = (x, y, r) => `M${x - r} ${y}a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`;
+export const circle = (x, y, r) =>
+  `M${x - r} ${y}a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0`;
 
 export const square = (x, y, r) => `M${x - r} ${y - r}h${2 * r}v${2 * r}h${-2 * r}Z`;
 
@@ -25,8 +27,9 @@ export const arrow = (x, y) => `M${x} ${y}v12m-4 -4l4 4l4 -4`;
 
 export function busShape(shade, x, y, r) {
   if (shade !== "under" && shade !== "over") return circle(x, y, r);
-  const tip = (shade === "under" ? 1.6 : -1.6) * r;
-  return `M${x} ${y + tip}l${1.45 * r} ${-1.55 * tip}h${-2.9 * r}Z`;
+  const size = Math.max(r, LEAST_TRIANGLE_PX);
+  const tip = (shade === "under" ? 1.6 : -1.6) * size;
+  return `M${x} ${y + tip}l${1.45 * size} ${-1.55 * tip}h${-2.9 * size}Z`;
 }
 
 export function legend(band) {
@@ -34,7 +37,11 @@ export function legend(band) {
   const steps = IN_BAND.map((shade, n) =>
     svg("rect", { class: `ramp ${shade}`, x: 18 * n, width: 17, height: 8, rx: 2 }),
   );
-  const ramp = svg("svg", { class: "swatch", width: 18 * steps.length, height: 8, "aria-hidden": true }, ...steps);
+  const ramp = svg(
+    "svg",
+    { class: "swatch", width: 18 * steps.length, height: 8, "aria-hidden": true },
+    ...steps,
+  );
   return [
     legendEntry("under", bus("under")),
     html("span", {}, plain(band.v_min_pu), ramp, `${plain(band.v_max_pu)} p.u.`),

@@ -19,7 +19,9 @@ export function busFacts(bus, { study, feeder, state }, addedKw) {
   return [
     `Bus ${bus.name}${bus.source ? ", source" : ""}`,
     ...nodes.map(voltage),
-    ...ders.map((id) => `${id}: ${amount(state.q_kvar[id], "kvar")}, ${amount(state.p_kw[id], "kW")}`),
+    ...ders.map(
+      (id) => `${id}: ${amount(state.q_kvar[id], "kvar")}, ${amount(state.p_kw[id], "kW")}`,
+    ),
     bus.load_kw && `Nominal load ${amount(bus.load_kw, "kW")}`,
     addedKw && `Added load ${amount(addedKw, "kW")}`,
   ].filter(Boolean);

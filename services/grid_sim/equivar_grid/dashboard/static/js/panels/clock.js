@@ -11,7 +11,7 @@ export function clockPanel({ study, state }, act) {
   async function setClock(change) {
     wanted = { ...wanted, ...change };
     if (sending) return;
-    for (sending = true; wanted; ) {
+    for (sending = true; wanted;) {
       const request = { mode: state.mode, hold: state.hold, ...wanted };
       wanted = null;
       await act.send("PUT", "clock", request);
@@ -21,7 +21,8 @@ export function clockPanel({ study, state }, act) {
 
   /** One round at a time, so that the charts get every one. */
   async function step(rounds) {
-    if (state.mode !== "paused") await act.send("PUT", "clock", { mode: "paused", hold: state.hold });
+    if (state.mode !== "paused")
+      await act.send("PUT", "clock", { mode: "paused", hold: state.hold });
     for (let n = 0; n < rounds && state.mode === "paused"; n++) {
       if (!(await act.send("POST", "clock/rounds", { count: 1 }))) break;
     }
@@ -30,7 +31,8 @@ export function clockPanel({ study, state }, act) {
   seek.max = study.steps - 1;
   seek.oninput = () => setClock({ step: seek.valueAsNumber });
   seek.onpointerdown = () => (dragging = true);
-  for (const type of ["pointerup", "pointercancel"]) addEventListener(type, () => (dragging = false));
+  for (const type of ["pointerup", "pointercancel"])
+    addEventListener(type, () => (dragging = false));
   hold.onchange = () => setClock({ hold: hold.checked });
   onChoice(byId("modes"), (mode) => setClock({ mode }));
   onChoice(byId("steps"), (rounds) => (steps = steps.then(() => step(Number(rounds)))));
@@ -41,7 +43,10 @@ export function clockPanel({ study, state }, act) {
     setText(byId("time"), time);
     setText(byId("date"), `${date} · round ${fixed(state.round, 0)}`);
     showChoice(byId("modes"), state.mode);
-    setAttributes(seek, { "aria-valuetext": `${date} ${time.slice(0, 5)}`, title: `Step ${state.step}` });
+    setAttributes(seek, {
+      "aria-valuetext": `${date} ${time.slice(0, 5)}`,
+      title: `Step ${state.step}`,
+    });
     if (sending || dragging) return;
     seek.value = state.step;
     hold.checked = state.hold;

@@ -32,7 +32,8 @@ export function curvesPanel(live, act) {
     byId("curves-title").focus({ preventScroll: true });
     toast("Waiting for every agent to fetch the curves…");
     const bundle = await act.send(method, route, body);
-    if (bundle) toast(`The fleet runs ${short(bundle.id)} from round ${fixed(bundle.since_round, 0)}.`);
+    if (bundle)
+      toast(`The fleet runs ${short(bundle.id)} from round ${fixed(bundle.since_round, 0)}.`);
   }
 
   function row({ id, method, created }) {
@@ -65,7 +66,11 @@ export function curvesPanel(live, act) {
     try {
       if (!document.hidden && !byId("live").inert) {
         const jobs = await get("jobs");
-        trainer = { job: jobs.findLast(isOpen) ?? jobs[0], bundles: await get("bundles"), problem: null };
+        trainer = {
+          job: jobs.findLast(isOpen) ?? jobs[0],
+          bundles: await get("bundles"),
+          problem: null,
+        };
       }
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;

@@ -5,16 +5,31 @@ import { byId, html, keyedList, path, setAttributes, setText, svg, watchSize } f
 import { amount, count, fixed, perUnit, plain } from "../format.js";
 import { derStyle } from "./trends.js";
 
-const FIRST_CARDS = 10;
-const MORE_CARDS = 50;
+const FIRST_CARDS = 12;
+const MORE_CARDS = 48;
 const MARGIN_PU = 0.03; // as far beyond the band as the grid samples a curve
-const TONES = { online: "good", waiting: "warn", loading: "warn", slow: "warn", dead: "bad", outage: "bad" };
-const SETPOINTS = { held: "Setpoint held", ramping: "Ramping to the fallback", fallback: "At the fallback" };
+const TONES = {
+  online: "good",
+  waiting: "warn",
+  loading: "warn",
+  slow: "warn",
+  dead: "bad",
+  outage: "bad",
+};
+const SETPOINTS = {
+  held: "Setpoint held",
+  ramping: "Ramping to the fallback",
+  fallback: "At the fallback",
+};
 
 export function dersPanel(live) {
   const { ders, band } = live.study;
   const [filter, more] = [byId("der-filter"), byId("der-more")];
-  const show = keyedList(byId("ders"), (item) => item.n, ({ der, n }) => card(der, derStyle(ders, n), band));
+  const show = keyedList(
+    byId("ders"),
+    (item) => item.n,
+    ({ der, n }) => card(der, derStyle(ders, n), band),
+  );
   let limit = FIRST_CARDS;
 
   function update(next = live) {
@@ -22,14 +37,20 @@ export function dersPanel(live) {
     const wanted = filter.value.trim().toLowerCase();
     const items = ders
       .map((der, n) => ({ der, n, agent: live.agents[n] }))
-      .filter(({ der, agent }) => `${der.id} ${der.bus} ${agent.status}`.toLowerCase().includes(wanted));
+      .filter(({ der, agent }) =>
+        `${der.id} ${der.bus} ${agent.status}`.toLowerCase().includes(wanted),
+      );
     // Where not all fit, those in trouble come first.
-    const calm = ({ der, agent }) => agent.status === "online" && !live.state.oscillating.includes(der.id);
+    const calm = ({ der, agent }) =>
+      agent.status === "online" && !live.state.oscillating.includes(der.id);
     if (items.length > limit) items.sort((a, b) => calm(a) - calm(b));
     show(items.slice(0, limit), live);
     more.hidden = items.length > 0 && items.length <= limit;
     more.lastChild.hidden = !items.length;
-    setText(more.firstChild, items.length ? `${limit} of ${count(items.length, "DER")}` : "No DER matches.");
+    setText(
+      more.firstChild,
+      items.length ? `${limit} of ${count(items.length, "DER")}` : "No DER matches.",
+    );
   }
 
   filter.hidden = ders.length <= FIRST_CARDS;
@@ -57,7 +78,10 @@ function card(der, style, band) {
   function update({ agent }, { state, curves }) {
     const answer = agent.response_ms ? `, answers in ${amount(agent.response_ms, "ms")}` : "";
     setText(badge, agent.status);
-    setAttributes(badge, { class: `badge ${TONES[agent.status]}`, title: `${agent.transport ?? "No agent"}${answer}` });
+    setAttributes(badge, {
+      class: `badge ${TONES[agent.status]}`,
+      title: `${agent.transport ?? "No agent"}${answer}`,
+    });
     setText(voltage, perUnit(state.der_v_pu[der.id]));
     setText(setpoint, amount(state.q_kvar[der.id], "kvar"));
     setText(trouble, troubles(agent, state).join(" · "));
@@ -83,7 +107,13 @@ function curvePlot(der, style, band) {
   const backdrop = svg("g");
   const point = svg("circle", { class: `point ${style}`, r: 6 });
   const measured = svg("circle", { class: "measured", r: 5 });
-  const plot = svg("svg", { role: "img", "aria-label": `Curve of ${der.id}` }, backdrop, measured, point);
+  const plot = svg(
+    "svg",
+    { role: "img", "aria-label": `Curve of ${der.id}` },
+    backdrop,
+    measured,
+    point,
+  );
   const element = html("div", { class: "chart" }, plot);
   const [low, high] = [band.v_min_pu - MARGIN_PU, band.v_max_pu + MARGIN_PU];
   const size = watchSize(element, () => (draw(), move()));
@@ -91,7 +121,10 @@ function curvePlot(der, style, band) {
 
   function draw() {
     if (!size.width) return;
-    const limits = [der.q_min_kvar, der.q_max_kvar].map((q) => [q, fixed(q, Math.abs(q) < 10 ? 1 : 0)]);
+    const limits = [der.q_min_kvar, der.q_max_kvar].map((q) => [
+      q,
+      fixed(q, Math.abs(q) < 10 ? 1 : 0),
+    ]);
     const left = 8 + 7 * Math.max(...limits.map(([, text]) => text.length));
     const [right, top, bottom] = [size.width - 7, 8, size.height - 22];
     x = linear(low, high, left, right);
@@ -101,8 +134,12 @@ function curvePlot(der, style, band) {
     backdrop.replaceChildren(
       path("band", `M${x(edges[0])} ${top}H${x(edges[1])}V${bottom}H${x(edges[0])}Z`),
       path("rule", [top, y(0), bottom].map((level) => `M${left} ${level}H${right}`).join("")),
-      ...limits.map(([q, text]) => svg("text", { x: left - 8, y: y(q) + 4, "text-anchor": "end" }, text)),
-      ...edges.map((v) => svg("text", { x: x(v), y: bottom + 16, "text-anchor": "middle" }, plain(v))),
+      ...limits.map(([q, text]) =>
+        svg("text", { x: left - 8, y: y(q) + 4, "text-anchor": "end" }, text),
+      ),
+      ...edges.map((v) =>
+        svg("text", { x: x(v), y: bottom + 16, "text-anchor": "middle" }, plain(v)),
+      ),
       path(`line ${style}`, points ? `M${points.join("L")}` : ""),
     );
   }
@@ -110,9 +147,15 @@ function curvePlot(der, style, band) {
   function move() {
     if (!x) return;
     const [v, told] = [state.der_v_pu[der.id], state.measured_v_pu[der.id]];
-    for (const [mark, at] of [[point, v], [measured, told === v ? null : told]]) {
+    for (const [mark, at] of [
+      [point, v],
+      [measured, told === v ? null : told],
+    ]) {
       const place = { cx: x(Math.min(Math.max(at, low), high)), cy: y(state.q_kvar[der.id]) };
-      setAttributes(mark, at === null ? { visibility: "hidden" } : { visibility: "visible", ...place });
+      setAttributes(
+        mark,
+        at === null ? { visibility: "hidden" } : { visibility: "visible", ...place },
+      );
     }
   }
 

@@ -12,7 +12,10 @@ export function disturbancesPanel({ events }, act) {
     const attributes = { class: "quiet", "aria-label": `Remove: ${describe(event)}` };
     const remove = button("Remove", () => (keepFocus(), act.remove(id)), attributes);
     const words = html("span", {}, describe(event), " ", html("small", {}, timing(event)));
-    return { element: html("li", {}, words, waiting, remove), update: (entry) => (waiting.hidden = entry.active) };
+    return {
+      element: html("li", {}, words, waiting, remove),
+      update: (entry) => (waiting.hidden = entry.active),
+    };
   }
 
   // A restarted grid may give an old id to a new event.

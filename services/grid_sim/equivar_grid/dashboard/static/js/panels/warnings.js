@@ -9,8 +9,12 @@ export function warningsPanel(live, act) {
     byId("warnings"),
     (notice) => JSON.stringify(notice),
     ({ text, tone, undoable }) => {
-      const undo = button("Remove the last load", () => act.remove(live.events.findLast(isLoad).id));
-      return { element: html("p", { class: `notice ${tone}` }, sentence(text), undoable ? undo : "") };
+      const undo = button("Remove the last load", () =>
+        act.remove(live.events.findLast(isLoad).id),
+      );
+      return {
+        element: html("p", { class: `notice ${tone}` }, sentence(text), undoable ? undo : ""),
+      };
     },
   );
 
@@ -21,7 +25,10 @@ export function warningsPanel(live, act) {
       return { text, tone: collapse ? "bad" : "warn", undoable: collapse && events.some(isLoad) };
     });
     if (!state.bundle) {
-      notices.unshift({ text: "There are no curves yet: agents that need them are waiting.", tone: "warn" });
+      notices.unshift({
+        text: "There are no curves yet: agents that need them are waiting.",
+        tone: "warn",
+      });
     }
     show(notices);
   };

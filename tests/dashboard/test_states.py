@@ -1,0 +1,88 @@
+"""The dashboard while parts of the system are missing, locked or being replaced."""
+
+import os
+import sys
+
+from playwright.sync_api import expect
+
+from equivar.client import GridClient
+from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.processes import Supervisor
+from tests.dashboard.street import click_load, figure, press, write_street
+from tests.waiting import until
+
+
+def test_a_token_comes_from_the_address_or_a_form(start_equivar, visit, tmp_path, monkeypatch):
+    monkeypatch.setenv("EQUIVAR_TOKEN", token := "a-long+token/for=the&dashboard")
+    stack = start_equivar(write_street(tmp_path), external=["*"])
+
+    page = visit(f"{stack.url}/#token={token}")
+    click_load(page, 5)
+    expect(page.locator("#events li")).to_have_count(1)
+    assert page.url == f"{stack.url}/"
+    page.reload()
+    expect(page.locator("#events li")).to_have_count(1)
+
+    page = visit(stack.url, refusals=True)
+    expect(page.get_by_role("heading", name="This grid needs a token")).to_be_visible()
+    page.get_by_label("Token").fill("wrong")
+    press(page, "Connect")
+    expect(page.locator("#gate")).to_contain_text("That token was refused")
+    page.get_by_label("Token").fill(token)
+    press(page, "Connect")
+    expect(figure(page, "verdict").first).to_have_text("In band")
+    expect(page.locator("#gate")).to_be_hidden()
+
+
+def test_a_dead_agent_and_a_lost_grid_are_shown_until_they_return(start_equivar, visit, tmp_path):
+    stack = start_equivar(write_street(tmp_path))
+    page = visit(stack.url, refusals=True)
+    expect(figure(page, "health").first).to_have_text("1 of 1 online")
+
+    stack.agents["roof"].kill()
+    expect(figure(page, "health")).to_have_text(["0 of 1 online", "dead: 1"])
+    press(page, "Step")
+    expect(page.locator("#ders li")).to_contain_text("Setpoint held · 1 round missed")
+
+    stack.grid.kill()
+    expect(page.get_by_role("alert")).to_contain_text("The grid does not answer")
+    expect(page.locator("#live")).to_have_attribute("inert", "")
+    stack.grid.start()
+    stack.agents["roof"].start()
+    stack.wait_for_agents()
+    expect(page.locator("#unreachable")).to_be_hidden()
+    expect(figure(page, "health").first).to_have_text("1 of 1 online")
+
+
+def test_a_grid_with_no_bundle_and_no_trainer_says_so(visit, tmp_path):
+    port, study = free_ports(), write_street(tmp_path)
+    command = [sys.executable, "-m", "equivar_grid", "--port", str(port), "--study", str(study)]
+    with Supervisor(tmp_path) as supervisor, GridClient(url := f"http://127.0.0.1:{port}") as grid:
+        supervisor.start("grid", command, os.environ)
+        grid.wait_for([])
+        page = visit(url)
+        expect(page.locator("#warnings")).to_contain_text("There are no curves yet")
+        expect(page.locator("#ders .badge")).to_have_text("waiting")
+        expect(page.locator("#curves")).to_contain_text("without a trainer")
+        expect(page.get_by_role("button", name="Retrain")).to_be_hidden()
+        page.close()  # before the grid stops
+
+
+def test_retrained_curves_are_rolled_out_and_back(start_equivar, visit):
+    stack = start_equivar(with_trainer=True, ders_per_process=5)
+    page, first = visit(stack.url), stack.client.bundle().id
+    curve = page.locator("#ders .line").first
+    expect(page.locator("#bundle")).to_contain_text("droop")
+    droop = until(lambda: curve.get_attribute("d"))
+
+    page.get_by_label("Method").select_option("paper")
+    press(page, "Retrain")
+    expect(page.get_by_role("progressbar", name="Training")).to_be_visible()
+    page.get_by_role("button", name="Roll out paper").click(timeout=240_000)
+    expect(page.locator("#bundle")).to_contain_text("paper")
+    expect(curve).not_to_have_attribute("d", droop)
+    assert stack.client.bundle().method == "paper"
+
+    press(page, "Roll back")
+    expect(curve).to_have_attribute("d", droop)
+    assert stack.client.bundle().id == first
