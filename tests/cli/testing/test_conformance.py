@@ -59,13 +59,13 @@ def test_a_crash_is_shown_and_the_rest_is_skipped():
         pytest.param("2 * r.q_max_kvar", "step", "is outside", marks=pytest.mark.long),
         pytest.param("r.q_max_kvar - abs(r.q_kvar)", "step", "swings", marks=pytest.mark.long),
         pytest.param(
-            "max(-450, min(450, r.q_kvar + (0.975 - r.v_pu) * 5e4))",
+            "max(-450, min(450, r.q_kvar + (0.968 - r.v_pu) * 7e4))",
             "noise",
             "the limit is 10%",
             marks=pytest.mark.long,
         ),
         pytest.param(
-            "max(-450, min(450, r.q_kvar + (0.975 - r.v_pu) * 5e4))",
+            "max(-450, min(450, r.q_kvar + (0.968 - r.v_pu) * 7e4))",
             "delay",
             "swings",
             marks=pytest.mark.long,
