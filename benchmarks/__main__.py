@@ -12,6 +12,7 @@ def main(groups: list[str]) -> None:
     if unknown := set(groups) - set(GROUPS):
         sys.exit(f"No benchmark {', '.join(sorted(unknown))}. Choose from: {' '.join(GROUPS)}.")
     os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
     print("| Work | Equivar | Beside | Ratio | Check |\n|---|---|---|---|---|")
     for group in groups or GROUPS:

@@ -6,6 +6,8 @@ import pytest
 from equivar import load_study
 from tests.helpers import droop_bundle
 
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # for the tests that import onnxruntime themselves
+
 
 @pytest.fixture(scope="session")
 def reference_data():

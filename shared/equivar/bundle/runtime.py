@@ -1,9 +1,15 @@
 """Evaluating a curve file with onnxruntime, as an agent does."""
 
+import os
+
 import numpy as np
-import onnxruntime
 
 from equivar.arrays import Vector
+
+# Unless told so before it loads, onnxruntime reports its use to its maker over the network.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
+import onnxruntime
 
 
 class OnnxCurve:
