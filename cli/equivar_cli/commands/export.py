@@ -93,7 +93,7 @@ def command(
 
 
 def _study_and_fleet(bundle: "Bundle", models: Path, path: Path | None) -> tuple["Study", "Fleet"]:
-    """The study, set to the measurement delay that the bundle was certified for."""
+    """The study, with the measurement delay and the cap on slope that the bundle was made for."""
     from equivar import load_study
 
     manifest = bundle.manifest
@@ -106,10 +106,13 @@ def _study_and_fleet(bundle: "Bundle", models: Path, path: Path | None) -> tuple
         raise InputError(f"{lost}. The bundle does not record it.")
     fleet = bundle.fleet(study, force=True)
     delay_rounds = max(bundle.certificate.delay_rounds, study.spec.training.delay_rounds)
-    return _with_training(study, delay_rounds=delay_rounds), fleet
+    cap = (
+        manifest.training.get("max_slope_kvar_per_pu") or study.spec.training.max_slope_kvar_per_pu
+    )
+    return _with_training(study, delay_rounds=delay_rounds, max_slope_kvar_per_pu=cap), fleet
 
 
-def _with_training(study: "Study", **changes: float) -> "Study":
+def _with_training(study: "Study", **changes: float | None) -> "Study":
     training = study.spec.training.model_copy(update=changes)
     return replace(study, spec=study.spec.model_copy(update={"training": training}))
 

@@ -17,7 +17,9 @@ from equivar_trainer.fitting.surrogate import Knots
 from equivar_trainer.fitting.threads import one_thread
 from equivar_trainer.scenarios import training_set
 
-_NARROWEST_PU = 1e-3
+_NARROWEST_PU = 1.001e-3
+_REACH_PU = 0.02
+"""A point that has no effect would wander. It stays this near the band."""
 _SEARCHED_PU = np.linspace(0.7, 1.3, 6001)
 
 
@@ -25,6 +27,7 @@ class _Breakpoints:
     """Breakpoints [D, P] from q_max down to q_min, kept in their ranges by projection.
 
     `widths_pu` [2, P − 1] bound each segment's width, and `middle_pu` the middle segment's centre.
+    Voltages are rounded to `decimals` inside the loop, so that writing them down costs nothing.
     """
 
     def __init__(
@@ -34,25 +37,28 @@ class _Breakpoints:
         q_kvar: Matrix,
         widths_pu: Matrix,
         middle_pu: tuple[float, float],
+        decimals: int,
     ) -> None:
         ratings = Ratings.of(study.ders)
         self._q_min, self._span = ratings.q_min_kvar[:, None], ratings.span_kvar[:, None]
         self._caps = slope_caps(study)[:, None] / self._span
-        self._widths, self._middle = widths_pu, middle_pu
-        self._band_pu = study.band.v_max_pu - study.band.v_min_pu
+        self._widths, self._middle, self._decimals = widths_pu, middle_pu, decimals
+        self._band = study.band
         self._v = torch.tensor(v_pu, requires_grad=True)
         self._share = torch.tensor((q_kvar - self._q_min) / self._span, requires_grad=True)
         self.constrain()
 
     def knots(self) -> Knots:
-        return self._v, torch.tensor(self._q_min) + torch.tensor(self._span) * self._share
+        v_pu = self._v.detach().round(decimals=self._decimals) + (self._v - self._v.detach())
+        return v_pu, torch.tensor(self._q_min) + torch.tensor(self._span) * self._share
 
     def optimiser(self) -> torch.optim.Optimizer:
-        rates = (self._v, 0.005 * self._band_pu), (self._share, 0.005)
-        return torch.optim.Adam([{"params": [x], "lr": lr} for x, lr in rates], eps=1e-12)
+        rates = (self._v, 0.005 * (self._band.v_max_pu - self._band.v_min_pu)), (self._share, 0.005)
+        return torch.optim.Adam([{"params": [x], "lr": lr} for x, lr in rates])
 
     def constrain(self) -> None:
         v, share = self._v.detach().numpy(), self._share.detach().numpy()
+        v.clip(self._band.v_min_pu - _REACH_PU, self._band.v_max_pu + _REACH_PU, out=v)
         share[:, 0], share[:, -1] = 1.0, 0.0
         share[:] = (
             np.minimum.accumulate(share, axis=1) + np.maximum.accumulate(share[:, ::-1], 1)[:, ::-1]
@@ -84,8 +90,9 @@ def fit_ieee1547(study: Study, progress: Progress = quiet) -> Fleet:
     q_kvar = np.outer(ratings.q_max_kvar, [1, 0.2, 0, 0])
     q_kvar += np.outer(ratings.q_min_kvar, [0, 0, 0.2, 1])
     ramp = ieee1547.SHORTEST_RAMP_PU, ieee1547.OUTER_REACH_PU - ieee1547.DEADBAND_REACH_PU
-    widths = np.array([ramp, (_NARROWEST_PU, 2 * ieee1547.DEADBAND_REACH_PU), ramp]).T
-    shape = _Breakpoints(study, v_pu, q_kvar, widths, ieee1547.V_REF_RANGE_PU)
+    widths = np.array([ramp, (0, 2 * ieee1547.DEADBAND_REACH_PU), ramp]).T
+    widths += [[_NARROWEST_PU], [-_NARROWEST_PU]]  # rounding never reaches a limit
+    shape = _Breakpoints(study, v_pu, q_kvar, widths, ieee1547.V_REF_RANGE_PU, decimals=3)
     fleet = _fit(study, shape, progress, "Optimising IEEE 1547 curves")
     fastest, slowest = map(ieee1547.epsilon_for, ieee1547.RESPONSE_RANGE_S)
     return Fleet(fleet.ders, fleet.curves, min(max(fleet.epsilon, slowest), fastest))
@@ -98,7 +105,7 @@ def reduce_fleet(study: Study, fleet: Fleet, points: int, progress: Progress = q
         raise InputError(f"a curve needs at least 2 points, not {points}.")
     v_pu = np.array([_nearest_breakpoints(curve, points) for curve in fleet.curves])
     widths = np.array([[_NARROWEST_PU], [0.3]])
-    shape = _Breakpoints(study, v_pu, fleet.curve_kvar(v_pu.T).T, widths, (0.7, 1.3))
+    shape = _Breakpoints(study, v_pu, fleet.curve_kvar(v_pu.T).T, widths, (0.7, 1.3), decimals=4)
     return _fit(study, shape, progress, f"Optimising {points}-point curves")
 
 

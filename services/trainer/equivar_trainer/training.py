@@ -42,6 +42,7 @@ def train(study: Study, method: Method | None = None, *, progress: Progress = qu
     points = opf.solutions.der_v_pu[solved], opf.q_kvar[solved], base.weights[solved]
     figures: dict[str, Any] = {
         "profiles": study.train.profiles.label,
+        "max_slope_kvar_per_pu": study.spec.training.max_slope_kvar_per_pu,
         "steps": len(study.train),
         "scenarios": len(base),
         "diverged_steps": base.diverged_steps,
