@@ -13,9 +13,11 @@ section:not(#verdict, #results, #voltage), footer, section h3, section > p, dl,
 body { padding: 1.25rem }
 """
 
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
 picture = Path(__file__).with_suffix(".png")
 with sync_playwright() as playwright:
-    browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+    browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
     page = browser.new_page(viewport={"width": 992, "height": 600}, device_scale_factor=1.5)
     page.goto(Path(sys.argv[1]).resolve().as_uri())
     page.add_style_tag(content=EXCERPT)

@@ -40,7 +40,7 @@ def command(
     study = load_study(study_path)
     given = {"epsilon": epsilon, "max_slope_kvar_per_pu": max_slope, "delay_rounds": delay_rounds}
     settings = study.spec.training.model_dump() | {k: v for k, v in given.items() if v is not None}
-    changes = {"training": validate(TrainingSpec, settings, "options")}
+    changes: dict[str, object] = {"training": validate(TrainingSpec, settings, "options")}
     changes |= {} if seed is None else {"seed": seed}
     study = replace(study, spec=validate(StudySpec, dict(study.spec) | changes, "options"))
     warn([*study.feeder.notes, *study.train.notes])

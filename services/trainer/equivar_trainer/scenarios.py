@@ -73,5 +73,5 @@ def training_set(study: Study) -> TrainingSet:
     for window in chunks(len(study.train), len(study.feeder.buses)):
         if len(inside := steps[(steps >= window.start) & (steps < window.stop)]):
             parts.append(study.train[window][inside - window.start])
-    minutes = steps * study.train.profiles.step_minutes
+    minutes = steps.astype(float) * study.train.profiles.step_minutes
     return TrainingSet(concatenate(parts), minutes, weights[steps] / weights[steps].sum(), diverged)

@@ -43,7 +43,8 @@ def equilibrium(
     v_pu = torch.from_numpy(idle_pu + q_kvar @ reactance.T)
     curve_kvar = y0 + (y1 - y0) * ((v_pu - x0) / (x1 - x0)).clamp(0, 1)
     target = curve_kvar.clamp(torch.from_numpy(low_kvar), torch.from_numpy(high_kvar))
-    result: Tensor = _Implicit.apply(target, q_kvar, steepness, reactance, tolerance)
+    linearised = steepness, reactance, tolerance
+    result: Tensor = _Implicit.apply(target, q_kvar, *linearised)  # type: ignore[no-untyped-call]
     return result
 
 

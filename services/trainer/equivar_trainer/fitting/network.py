@@ -89,7 +89,7 @@ class MonotoneNetwork(torch.nn.Module):
         return offset, -self.span[:, None] * steps / 2
 
     def _shares(self) -> Tensor:
-        """ceiling·sigmoid(logit + shift), with the shift that makes each DER's shares add up to 1."""
+        """ceiling·sigmoid(logit + shift), shifted so that each DER's shares add up to 1."""
         shift = torch.tensor(_shift(self.logits.detach().numpy(), self.ceiling.numpy()))
         filled = torch.sigmoid(self.logits + shift)
         # A Newton step from the root leaves its value alone and gives it its derivative.

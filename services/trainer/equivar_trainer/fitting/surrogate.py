@@ -1,4 +1,4 @@
-"""A plant made linear around the fleet's equilibrium in each scenario, and corrected as it moves."""
+"""A plant made linear around the fleet's equilibrium in each scenario, corrected as it moves."""
 
 from dataclasses import dataclass
 
@@ -78,7 +78,7 @@ class Surrogate:
         return lowest, highest
 
     def loss_gradient(self, count: int) -> Matrix:
-        """g [count, D] of the first scenarios: near the present q, loss is gᵀq + qᵀ·resistance·q."""
+        """g [count, D] of the first scenarios: near the present q, loss ≈ gᵀq + qᵀRq."""
         gradient = np.empty_like(self._q_kvar[:count])
         for part in chunks(count, self._model.dv_dq.size):
             q_kvar = self._q_kvar[part]

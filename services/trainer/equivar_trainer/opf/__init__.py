@@ -1,4 +1,4 @@
-"""Optimal power flow over the DERs' q. `reference` states the problem; `solve_opf` is the fast path."""
+"""Optimal power flow. `reference` states the problem; `solve_opf` is the fast path."""
 
 from equivar_trainer.opf.sequential import Opf, solve_opf
 

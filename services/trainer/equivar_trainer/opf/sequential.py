@@ -66,9 +66,11 @@ def _optimise(
         active, gradient, v_pu = active[moving], gradient[moving], model.at.v_pu[moving]
         if len(active):
             rows = model.dv_dq[moving] * (span / _VOLTAGE_UNIT_PU)
-            box = ((limit - q_kvar)[active] / span for limit in (low, high))
-            room = ((limit - v_pu) / _VOLTAGE_UNIT_PU for limit in (band.v_min_pu, band.v_max_pu))
-            step = solve_programs(Programs(hessian + ridge, gradient, *box, rows, *room))
+            down, up = (low - q_kvar)[active] / span, (high - q_kvar)[active] / span
+            floor = (band.v_min_pu - v_pu) / _VOLTAGE_UNIT_PU
+            ceiling = (band.v_max_pu - v_pu) / _VOLTAGE_UNIT_PU
+            programs = Programs(hessian + ridge, gradient, down, up, rows, floor, ceiling)
+            step = solve_programs(programs)
             change = np.hstack([(rows @ step[:, :, None])[:, :, 0], step @ hessian])
             expected[active] = found[moving] + change
             retreat[active] = q_kvar[active]
@@ -76,4 +78,4 @@ def _optimise(
         active = np.union1d(active, lost)
         if not len(active):
             break
-    return np.clip(q_kvar, low, high)
+    return np.asarray(np.clip(q_kvar, low, high))
