@@ -29,7 +29,7 @@ def test_the_demo_works_from_a_wheel_and_from_a_git_url(tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, clone)
     run(sys.executable, "-m", "venv", scripts.parent)
     (wheel,) = tmp_path.glob("*.whl")
-    for source in wheel.as_uri(), f"git+{clone.as_uri()}":
+    for source in wheel.as_uri(), f"git+file://localhost{clone}":  # older pips need the host
         lock = clone / "requirements.lock"
         run(scripts / "pip", "install", "-c", lock, f"equivar[trainer] @ {source}", cwd=elsewhere)
         outcome = json.loads(run(scripts / "equivar", "demo", "--json", cwd=elsewhere))
