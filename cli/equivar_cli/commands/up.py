@@ -16,7 +16,10 @@ from equivar_cli.supervisor.options import ders_per_process_option, external_opt
 @study_argument
 @click.option("--models", type=PATH, help="Serve this bundle, and do not train.")
 @click.option(
-    "--port", type=click.IntRange(1, 65534), default=8000, help="The trainer takes the next."
+    "--port",
+    type=click.IntRange(1, 65534),
+    default=8000,
+    help="The grid's; the trainer takes the next.",
 )
 @click.option("--clock", type=click.Choice(["paused", "realtime", "fast"]), default="realtime")
 @click.option(
