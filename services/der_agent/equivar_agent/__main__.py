@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from contextlib import suppress
 
 import click
 
@@ -65,6 +66,9 @@ def _keep_small() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # httpx would load its own command line, with rich and pygments.
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    if sys.platform == "linux":  # on waking, do not push aside a grid that is still sending
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def main() -> None:

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from equivar.client.link import Link
 from equivar.control.rule import next_setpoint
 from equivar.errors import CertificateError
@@ -75,8 +73,9 @@ class CurveAgent:
 
 def _setpoints(message: Message, loaded: Loaded, epsilon: float) -> dict[str, float]:
     """Each DER's next q, from its own reading alone."""
-    rows = [(r.v_pu, r.q_kvar, r.q_min_kvar, r.q_max_kvar) for r in message.ders.values()]
-    v_pu, q_kvar, low, high = np.array(rows).T
-    curve_kvar = [loaded.curves[der](v_pu[n : n + 1])[0] for n, der in enumerate(message.ders)]
-    moved = next_setpoint(q_kvar, np.array(curve_kvar), epsilon, low, high)
-    return dict(zip(message.ders, moved.tolist(), strict=True))
+    return {
+        der: next_setpoint(
+            own.q_kvar, loaded.curves[der].at(own.v_pu), epsilon, own.q_min_kvar, own.q_max_kvar
+        )
+        for der, own in message.ders.items()
+    }

@@ -24,6 +24,17 @@ class OnnxCurve:
         # Fusing the gain into other nodes would round it to float32.
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+        v_pu, q_kvar = self._buffers = np.zeros((1, 1)), np.zeros((1, 1))
+        self._v_pu, self._q_kvar = v_pu[0].data, q_kvar[0].data
+        self._bound = self._session.io_binding()
+        self._bound.bind_ortvalue_input("v_pu", onnxruntime.OrtValue.ortvalue_from_numpy(v_pu))
+        self._bound.bind_ortvalue_output("q_kvar", onnxruntime.OrtValue.ortvalue_from_numpy(q_kvar))
+
+    def at(self, v_pu: float) -> float:
+        """One voltage, through buffers that are bound once. Not for several threads at a time."""
+        self._v_pu[0] = v_pu
+        self._session.run_with_iobinding(self._bound)
+        return self._q_kvar[0]
 
     def __call__(self, v_pu: Vector) -> Vector:
         column = np.asarray(v_pu, dtype=float).reshape(-1, 1)

@@ -1,10 +1,15 @@
 """The control rule, as run by every agent and by the in-process simulator."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from equivar.arrays import Array
 
 ROUNDS_PER_MINUTE = 120
+
+Kvar = TypeVar("Kvar", float, Array)
+"""One DER's value, or an array over a fleet."""
 
 
 def capability(
@@ -19,11 +24,17 @@ def capability(
 
 
 def next_setpoint(
-    q_kvar: Array, curve_kvar: Array, epsilon: float, low_kvar: Array, high_kvar: Array
-) -> Array:
+    q_kvar: Kvar, curve_kvar: Kvar, epsilon: float, low_kvar: Kvar, high_kvar: Kvar
+) -> Kvar:
     """One round of q ← q + ε·(φ(v) − q), given `curve_kvar` = φ(v). ε = 1 is non-incremental.
 
     Cutting φ to the capability keeps it non-increasing and no steeper, so the certificate holds.
     """
-    target = np.minimum(np.maximum(curve_kvar, low_kvar), high_kvar)
-    return np.minimum(np.maximum(q_kvar + epsilon * (target - q_kvar), low_kvar), high_kvar)
+    target = _clip(curve_kvar, low_kvar, high_kvar)
+    return _clip(q_kvar + epsilon * (target - q_kvar), low_kvar, high_kvar)
+
+
+def _clip(value: Kvar, low: Kvar, high: Kvar) -> Kvar:
+    if isinstance(value, float):  # NumPy's overhead would be a large part of an agent's round
+        return min(max(value, low), high)
+    return np.minimum(np.maximum(value, low), high)
