@@ -28,7 +28,7 @@ class Size(NamedTuple):
 _PAIRS = (
     ("Simulate", Size(300, 10, 1), Size(3000, 10, 1)),
     ("Simulate", Size(300, 10, 1), Size(300, 100, 1)),
-    ("Simulate", Size(300, 10, 36), Size(300, 10, 365)),
+    ("Simulate", Size(120, 10, 36), Size(120, 10, 365)),
     ("Train", Size(120, 10, 1), Size(1200, 10, 1)),
     ("Train", Size(1200, 10, 1), Size(1200, 100, 1)),
     ("Train", Size(120, 10, 1), Size(120, 10, 10)),

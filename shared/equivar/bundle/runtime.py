@@ -34,7 +34,7 @@ class OnnxCurve:
         """One voltage, through buffers that are bound once. Not for several threads at a time."""
         self._v_pu[0] = v_pu
         self._session.run_with_iobinding(self._bound)
-        return self._q_kvar[0]
+        return float(self._q_kvar[0])
 
     def __call__(self, v_pu: Vector) -> Vector:
         column = np.asarray(v_pu, dtype=float).reshape(-1, 1)
