@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from equivar.errors import InputError
+from equivar.export.spreadsheet import as_text
 
 
 def check_writable(path: Path) -> None:
@@ -49,6 +50,6 @@ def csv_text(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
 def _cell(value: Any) -> Any:
     if isinstance(value, list | tuple):
         value = " ".join(value)
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
+    if isinstance(value, str):
+        return as_text(value)
     return None if value != value else value  # NaN

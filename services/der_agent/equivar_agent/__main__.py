@@ -1,17 +1,16 @@
 """`python -m equivar_agent`: one process for one DER, or for many."""
 
 import os
-import signal
 import sys
 from contextlib import suppress
 
 import click
 
-from equivar.errors import EquivarError, InputError
 from equivar.schema import validate
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import environment_token
 from equivar.web.logs import start_logging
+from equivar.web.program import run
 from equivar.wire.agent import Join, Transport
 
 
@@ -71,15 +70,5 @@ def _keep_small() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-def main() -> None:
-    for stop in signal.SIGTERM, signal.SIGINT:
-        signal.signal(stop, lambda *_: sys.exit(0))
-    try:
-        command(prog_name="python -m equivar_agent")
-    except EquivarError as error:
-        click.echo(f"Error: {error}", err=True)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-
-
 if __name__ == "__main__":
-    main()
+    run(command, "equivar_agent")

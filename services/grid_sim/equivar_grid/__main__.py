@@ -2,8 +2,6 @@
 
 import logging
 import os
-import signal
-import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -14,10 +12,11 @@ os.environ.setdefault("WEBSOCKETS_MAX_LINE_LENGTH", "400000")
 
 import click
 
-from equivar.errors import EquivarError, InputError
+from equivar.errors import InputError
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import operator_token
 from equivar.web.logs import start_logging
+from equivar.web.program import run
 from equivar.wire.grid import Mode
 
 _PATH = click.Path(path_type=Path)
@@ -75,15 +74,5 @@ def command(
         serve(service, listener)
 
 
-def main() -> None:
-    for stop in signal.SIGTERM, signal.SIGINT:
-        signal.signal(stop, lambda *_: sys.exit(0))
-    try:
-        command(prog_name="python -m equivar_grid")
-    except EquivarError as error:
-        click.echo(f"Error: {error}", err=True)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-
-
 if __name__ == "__main__":
-    main()
+    run(command, "equivar_grid")

@@ -1,15 +1,14 @@
 """`python -m equivar_trainer`: the trainer's REST service."""
 
 import logging
-import sys
 from pathlib import Path
 
 import click
 
-from equivar.errors import InputError
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import operator_token
 from equivar.web.logs import start_logging
+from equivar.web.program import run
 
 _PATH = click.Path(path_type=Path)
 
@@ -23,7 +22,7 @@ _PATH = click.Path(path_type=Path)
 @click.option("--study", type=_PATH, help="The study to train. Default: the built-in one.")
 @click.option("--models", type=_PATH, help="Serve this bundle, and do not train at start.")
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without EQUIVAR_TOKEN.")
-def main(
+def command(
     host: str, port: int, store: Path, study: Path | None, models: Path | None, insecure: bool
 ) -> None:
     """Train curves and serve bundles. Each option is also read from EQUIVAR_<OPTION>."""
@@ -34,21 +33,17 @@ def main(
     from equivar_trainer.service.app import create_app
     from equivar_trainer.service.disk import locked
 
-    try:
-        start_logging("trainer")
-        with listen(host, port, insecure=insecure) as listener, locked(store):
-            bundle = None if models is None else load_bundle(models)
-            app = create_app(load_study(study), store, models=bundle, token=operator_token())
-            url = local_url(host, listener.getsockname()[1])
-            logging.getLogger("equivar_trainer").info("serving", extra={"url": url})
-            config = uvicorn.Config(
-                app, log_config=None, access_log=False, ws="none", timeout_graceful_shutdown=1
-            )
-            uvicorn.Server(config).run(sockets=[listener])
-    except InputError as error:
-        click.echo(f"Error: {error}", err=True)
-        sys.exit(2)
+    start_logging("trainer")
+    with listen(host, port, insecure=insecure) as listener, locked(store):
+        bundle = None if models is None else load_bundle(models)
+        app = create_app(load_study(study), store, models=bundle, token=operator_token())
+        url = local_url(host, listener.getsockname()[1])
+        logging.getLogger("equivar_trainer").info("serving", extra={"url": url})
+        config = uvicorn.Config(
+            app, log_config=None, access_log=False, ws="none", timeout_graceful_shutdown=1
+        )
+        uvicorn.Server(config).run(sockets=[listener])
 
 
 if __name__ == "__main__":
-    main(prog_name="python -m equivar_trainer")
+    run(command, "equivar_trainer")

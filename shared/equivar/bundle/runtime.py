@@ -24,7 +24,7 @@ class OnnxCurve:
         # Fusing the gain into other nodes would round it to float32.
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_DISABLE_ALL
         self._session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
-        v_pu, q_kvar = self._buffers = np.zeros((1, 1)), np.zeros((1, 1))
+        v_pu, q_kvar = np.zeros((1, 1)), np.zeros((1, 1))
         self._v_pu, self._q_kvar = v_pu[0].data, q_kvar[0].data
         self._bound = self._session.io_binding()
         self._bound.bind_ortvalue_input("v_pu", onnxruntime.OrtValue.ortvalue_from_numpy(v_pu))

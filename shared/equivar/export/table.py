@@ -8,6 +8,7 @@ import numpy as np
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Der
 from equivar.export.settings import Settings, on_grid
+from equivar.export.spreadsheet import as_text
 
 _KVAR_PLACES = 4
 
@@ -22,8 +23,7 @@ def render(settings: Settings) -> str:
     table = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
     table.writerow(["der", "bus", "point", "v_pu", "q_kvar", "response_time_s"])
     for der, curve in settings.inverters:
-        bus = f"'{der.bus}" if der.bus.lstrip().startswith(tuple("=+-@")) else der.bus
         points = zip(curve.v_pu.tolist(), curve.q_kvar.tolist(), strict=True)
         for number, point in enumerate(points, 1):
-            table.writerow([der.id, bus, number, *point, settings.response_s])
+            table.writerow([der.id, as_text(der.bus), number, *point, settings.response_s])
     return text.getvalue()

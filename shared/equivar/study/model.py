@@ -1,5 +1,6 @@
 """A study, read and checked."""
 
+import hashlib
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,6 +34,14 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """Everything that was left out, mended or assumed in reading."""
         return tuple(dict.fromkeys((*self.feeder.notes, *self.train.notes, *self.run.notes)))
+
+    def digest(self, settings: str) -> str:
+        """A hash of `settings`, the feeder, and the content of the files wherever they now lie."""
+        digest = hashlib.sha256(f"{settings}{self.feeder.fingerprint}".encode())
+        for path in self.files:
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        return digest.hexdigest()
 
     def plant(self) -> Plant:
         return self.feeder.plant(self.ders, self.spec.feeder.model)

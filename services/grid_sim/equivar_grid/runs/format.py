@@ -1,6 +1,5 @@
 """The layout of a store of recorded runs. Raise `FORMAT` whenever it changes."""
 
-import hashlib
 import sqlite3
 from enum import IntEnum
 from pathlib import Path
@@ -89,13 +88,8 @@ class Checkpoint(BaseModel):
 
 
 def study_digest(study: Study) -> str:
-    """Tells whether a study is the one that was recorded, wherever its files now lie."""
-    digest = hashlib.sha256(study.spec.model_dump_json(exclude_defaults=True).encode())
-    digest.update(study.feeder.fingerprint.encode())
-    for path in study.files:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
+    """Tells whether a study is the one that was recorded."""
+    return study.digest(study.spec.model_dump_json(exclude_defaults=True))
 
 
 def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:

@@ -1,6 +1,5 @@
 """The bundles in a store, and which of them is current."""
 
-import hashlib
 import io
 import logging
 import shutil
@@ -39,11 +38,7 @@ _ENTRIES = TypeAdapter(list[BundleEntry])
 def study_digest(study: Study) -> str:
     """Changes with anything that training reads, and with the release."""
     spec = study.spec.model_dump_json(exclude={"name", "emulation", "event"})
-    digest = hashlib.sha256(f"{version('equivar')} {study.feeder.fingerprint} {spec}".encode())
-    for path in study.files:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()[:16]
+    return study.digest(f"{version('equivar')} {spec}")[:16]
 
 
 class Catalog:
