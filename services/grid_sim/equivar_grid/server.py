@@ -4,9 +4,21 @@ import gc
 import socket
 
 import uvicorn
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from equivar_grid.app import MAX_BODY_BYTES, create_app
 from equivar_grid.service import GridService
+
+
+class _WebSocket(WebSocketsSansIOProtocol):
+    """Stops reading only once messages pile up. uvicorn stops and starts again for every one."""
+
+    def send_receive_event_to_app(self) -> None:
+        if self.read_paused or not self.queue.empty():
+            return super().send_receive_event_to_app()
+        self.read_paused = True  # so that it is not paused now
+        super().send_receive_event_to_app()
+        self.read_paused = False
 
 
 class Server(uvicorn.Server):
@@ -18,7 +30,7 @@ class Server(uvicorn.Server):
             access_log=False,
             lifespan="off",
             proxy_headers=False,
-            ws="websockets-sansio",
+            ws=_WebSocket,
             ws_max_size=MAX_BODY_BYTES,
             ws_per_message_deflate=False,
             ws_ping_interval=None,

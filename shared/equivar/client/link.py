@@ -19,6 +19,11 @@ CLAIM_PATIENCE_S = 10.0
 """How long to wait for a DER that is taken. Its holder may be a process not yet seen to be dead."""
 
 _JSON = {"content-type": "application/json"}
+# These run in every round, where the models' own wrappers cost as much as the work.
+_encode, _decode = (
+    Answer.__pydantic_serializer__.to_json,
+    Message.__pydantic_validator__.validate_json,
+)
 _log = logging.getLogger(__name__)
 
 
@@ -83,10 +88,10 @@ class Link:
             stack.callback(self._leave, path)
             exchange = None
             while not self.stopping.is_set():
-                body = answer.model_dump_json().encode()
+                body = _encode(answer)
                 try:
                     exchange = exchange or self._open(path, stack)
-                    message = Message.model_validate_json(exchange(body))
+                    message = _decode(exchange(body))
                 except (OSError, ServiceError, ValidationError) as error:
                     raise _BrokenError(error) from None
                 for rejection in message.rejected:

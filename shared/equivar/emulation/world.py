@@ -6,6 +6,7 @@ their answers. The same calls in the same order give the same trajectory.
 
 from collections import deque
 from dataclasses import dataclass
+from math import isnan
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,7 @@ class World:
         self.q_kvar = np.array(start.q_kvar)
         self.silent_rounds = np.array(start.silent_rounds)
         """[D] rounds in a row without a setpoint."""
+        self._none_silent = np.zeros_like(self.silent_rounds)
         self.entries = {entry.number: entry for entry in start.entries}
         self.topology = self._topology(start.switches)
         self.blocked_switching: str | None = None
@@ -101,11 +103,12 @@ class World:
         """End the round with setpoints [D] that are within the limits, or NaN for no answer."""
         self._past_pu.append(self.solved.der_v_pu[0])
         if self.solved.converged[0]:
-            silent = np.isnan(setpoints_kvar)
-            self.silent_rounds = (self.silent_rounds + 1) * silent
-            self.q_kvar = (
-                self._fall_back(setpoints_kvar, silent) if silent.any() else setpoints_kvar
-            )
+            if isnan(sum(setpoints_kvar.tolist())):  # the agents wait for this, and NumPy is slower
+                silent = np.isnan(setpoints_kvar)
+                self.silent_rounds = (self.silent_rounds + 1) * silent
+                self.q_kvar = self._fall_back(setpoints_kvar, silent)
+            else:
+                self.silent_rounds, self.q_kvar = self._none_silent, setpoints_kvar
             self._solve()
         return self._move_on(1)
 

@@ -11,6 +11,7 @@ from equivar.plant.base import Linearisation, LinearModel, Model, Scenarios, Sol
 from equivar.plant.network import Network
 
 _SMALLEST_BATCH = 8
+_UNSCALED = np.ones(1)
 
 
 class BalancedPlant:
@@ -35,7 +36,7 @@ class BalancedPlant:
         kernels.solve_batch(
             self.circuit, self.der_nodes, *inputs, self.tolerance_pu, v_pu, loss_kw, converged
         )
-        return Solutions(v_pu, v_pu[:, self.der_buses], loss_kw, converged)
+        return Solutions(v_pu, v_pu.take(self.der_buses, 1), loss_kw, converged)
 
     def linearise(self, scenarios: Scenarios, q_kvar: Matrix) -> Linearisation:
         inputs = self.inputs(scenarios, q_kvar)
@@ -61,7 +62,9 @@ class BalancedPlant:
         load_kva = np.ascontiguousarray(scenarios.net_load_kva, dtype=complex)
         der_kw = np.ascontiguousarray(scenarios.der_kw, dtype=float)
         q_kvar = np.ascontiguousarray(q_kvar, dtype=float)
-        scale = np.ones(count) if scale is None else np.ascontiguousarray(scale, dtype=float)
+        if scale is None:
+            scale = _UNSCALED if count == 1 else np.ones(count)
+        scale = np.ascontiguousarray(scale, dtype=float)
         found = load_kva.shape, der_kw.shape, q_kvar.shape, scale.shape
         ders = (count, len(self.der_buses))
         if found != (wanted := ((count, len(self.nodes)), ders, ders, (count,))):
@@ -77,7 +80,7 @@ class BalancedPlant:
         kernels.solve_each(
             self.circuit, self.der_nodes, *inputs, self.tolerance_pu, *outputs, self.linear, phasors
         )
-        return Solutions(v_pu, v_pu[:, self.der_buses], loss_kw, converged), phasors
+        return Solutions(v_pu, v_pu.take(self.der_buses, 1), loss_kw, converged), phasors
 
     def _outputs(self, count: int) -> tuple[Matrix, Vector, Flags]:
         return np.empty((count, len(self.nodes))), np.empty(count), np.empty(count, dtype=bool)

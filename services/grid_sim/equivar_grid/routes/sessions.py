@@ -69,7 +69,7 @@ def router(service: GridService) -> APIRouter:
 
     def listen(session: Session, content: str | bytes) -> None:
         try:
-            hub.hear(session, Answer.model_validate_json(content))
+            hub.hear(session, Answer.__pydantic_validator__.validate_json(content))
         except ValidationError as error:
             first = error.errors()[0]
             cause = ": ".join([*map(str, first["loc"]), first["msg"]])
