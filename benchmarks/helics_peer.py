@@ -1,7 +1,12 @@
-"""A HELICS federation over ZeroMQ on loopback: a grid with no physics, and agent processes."""
+"""A HELICS federation over ZeroMQ on loopback: a grid with no physics, and agent processes.
 
+It runs as a program of its own, since HELICS crashes a process that loads the solvers after it.
+"""
+
+import json
 import multiprocessing
 import socket
+import sys
 import time
 
 import helics as h
@@ -62,3 +67,9 @@ def _federate(port: int, name: str) -> h.HelicsValueFederate:
     )
     h.helicsFederateInfoSetFlagOption(info, h.HELICS_FLAG_UNINTERRUPTIBLE, True)
     return h.helicsCreateValueFederate(name, info)
+
+
+if __name__ == "__main__":
+    agents, rounds = map(int, sys.argv[1:])
+    seconds, q = lockstep(agents, rounds)
+    print(json.dumps({"seconds": seconds, "q": q, "expected": 1 - (1 - STEP) ** rounds}))

@@ -1,10 +1,12 @@
 """Lockstep rounds with five agent processes, with AC physics and recording on, beside HELICS."""
 
+import json
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks import helics_peer
 from benchmarks.common import Row, agreement, best_time, faster, trained
 from equivar import simulate
 from equivar_cli.supervisor.stack import Settings, Stack
@@ -16,8 +18,10 @@ def rows() -> Iterator[Row]:
     study, bundle = trained()
     in_process = simulate(study, bundle, keep_setpoints=True, skip_settled=False)
     peer_rounds = 2400
-    theirs_s, q = min(helics_peer.lockstep(len(study.ders), peer_rounds) for _ in range(REPEATS))
-    agreement(q, 1 - (1 - helics_peer.STEP) ** peer_rounds, 1e-9, "of HELICS's closed form")
+    peer = [sys.executable, "-m", "benchmarks.helics_peer", str(len(study.ders)), str(peer_rounds)]
+    results = [json.loads(subprocess.check_output(peer)) for _ in range(REPEATS)]
+    theirs_s = min(result["seconds"] for result in results)
+    agreement(results[0]["q"], results[0]["expected"], 1e-9, "of HELICS's closed form")
     with tempfile.TemporaryDirectory() as folder:
         bundle.save(folder)
         for transport, steps in ("websocket", 40), ("http", 10):
