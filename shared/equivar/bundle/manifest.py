@@ -50,7 +50,8 @@ class Manifest(BaseModel):
     @property
     def id(self) -> str:
         """Names the bundle by what it makes a fleet do."""
-        content = self.model_dump_json(
-            include={"feeder_fingerprint", "ders", "files", "certificate"}
-        )
+        names = (curve_file(der.id) for der in self.ders)  # a JSON tool may have reordered them
+        ordered = self.model_copy(update={"files": {name: self.files[name] for name in names}})
+        keys = {"feeder_fingerprint", "ders", "files", "certificate"}
+        content = ordered.model_dump_json(include=keys)
         return sha256(content.encode())[:12]
