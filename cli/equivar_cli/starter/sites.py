@@ -8,12 +8,11 @@ import numpy as np
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.der import Der
+from equivar.control.ieee1547 import Q_SHARE_OF_NAMEPLATE
 from equivar.errors import InputError, PowerFlowDivergedError
 from equivar.feeder.base import Feeder, Generator
 from equivar.profiles.schedule import nominal
 
-_Q_SHARE = 0.44
-"""The reactive capability that IEEE 1547 category B asks for, as a share of the rating."""
 _MOST_OWN = 30
 _MOST_CANDIDATES = 150
 _LIFT = 0.6
@@ -43,14 +42,14 @@ def given(feeder: Feeder, wanted: Sequence[tuple[str, float]]) -> Sites:
             spare.remove(here[-1])
             ders.append(_der(here[-1].name, bus, kvar, _peak_kw(here[-1])))
         else:
-            ders.append(_der(_new_id(bus, taken), bus, kvar, _rounded(kvar / _Q_SHARE)))
+            ders.append(_der(_new_id(bus, taken), bus, kvar, _rounded(kvar / Q_SHARE_OF_NAMEPLATE)))
     if problems:
         raise InputError(*problems)
     return Sites(
         ders,
         "The sites and reactive limits are those given with --der. A DER at the bus of one of the "
         "feeder's generators has its name, and so takes its place. Any other is rated so that its "
-        f"reactive limit is {_Q_SHARE:.0%} of its peak power.",
+        f"reactive limit is {Q_SHARE_OF_NAMEPLATE:.0%} of its peak power.",
     )
 
 
@@ -59,7 +58,10 @@ def own(feeder: Feeder) -> Sites | None:
     units = [u for u in feeder.generators if _rating_kva(u) > 0 and _is_site(feeder, u.bus)]
     if not units:
         return None
-    ders = [_der(u.name, u.bus, _rounded(_Q_SHARE * _rating_kva(u), 3), _peak_kw(u)) for u in units]
+    ders = [
+        _der(u.name, u.bus, _rounded(Q_SHARE_OF_NAMEPLATE * _rating_kva(u), 3), _peak_kw(u))
+        for u in units
+    ]
     which = "the feeder's own generators"
     if len(ders) > _MOST_OWN:
         largest = sorted(ders, key=lambda der: -der.q_max_kvar)[:_MOST_CANDIDATES]
@@ -70,7 +72,7 @@ def own(feeder: Feeder) -> Sites | None:
     return Sites(
         ders,
         f"These are {which}. A DER whose id is a generator's name takes its place. Each reactive "
-        f"limit is {_Q_SHARE:.0%} of the rating, which IEEE 1547 category B asks for.",
+        f"limit is {Q_SHARE_OF_NAMEPLATE:.0%} of the rating, which IEEE 1547 category B asks for.",
     )
 
 
@@ -99,7 +101,7 @@ def proposed(feeder: Feeder) -> Sites:
     q_kvar = _LIFT * drop / np.abs(reactance[np.ix_(picks, picks)]).sum(axis=1)
     q_kvar *= min(1, np.abs(feeder.load_kva).sum() / q_kvar.sum())
     rise = np.clip(_SOLAR_CEILING_PU - no_load.max(), 0.1 * drop, _SOLAR_RISE * drop)
-    p_kw = q_kvar / np.maximum(_solar_rise(feeder, ders, q_kvar) / rise, _Q_SHARE)
+    p_kw = q_kvar / np.maximum(_solar_rise(feeder, ders, q_kvar) / rise, Q_SHARE_OF_NAMEPLATE)
     return Sites(
         [
             _der(der.id, der.bus, _rounded(q), _rounded(p))

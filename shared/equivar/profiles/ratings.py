@@ -6,12 +6,10 @@ import numpy as np
 
 from equivar.arrays import Vector
 from equivar.control.der import Der
+from equivar.control.ieee1547 import Q_SHARE_OF_NAMEPLATE
 from equivar.errors import listing
 from equivar.feeder.base import Feeder
 from equivar.profiles.model import Column
-
-_Q_SHARE_OF_RATING = 0.44
-"""What IEEE 1547 asks of a category B inverter."""
 
 
 def known_peaks_kw(feeder: Feeder, ders: Sequence[Der]) -> dict[str, float | None]:
@@ -28,7 +26,7 @@ def generated_columns(
     """Every load and then every generator, the nominal or peak kW of each, and what was assumed."""
     loads = zip(feeder.buses, feeder.load_kva.real.tolist(), strict=True)
     full_kw = {Column("load", bus, "kw"): kw for bus, kw in loads if kw}
-    guesses = {der.id: der.s_kva or der.q_max_kvar / _Q_SHARE_OF_RATING for der in ders}
+    guesses = {der.id: der.s_kva or der.q_max_kvar / Q_SHARE_OF_NAMEPLATE for der in ders}
     assumed = []
     for name, peak in known_peaks_kw(feeder, ders).items():
         full_kw[Column("pv", name, "kw")] = guesses[name] if peak is None else peak
@@ -36,6 +34,6 @@ def generated_columns(
             assumed.append(f"{name} ({guesses[name]:.4g} kW)")
     note = (
         f"The peak power of DER {listing(assumed)} is assumed, from s_kva or else from "
-        f"q_max_kvar / {_Q_SHARE_OF_RATING}. Set p_peak_kw."
+        f"q_max_kvar / {Q_SHARE_OF_NAMEPLATE}. Set p_peak_kw."
     )
     return tuple(full_kw), np.array(list(full_kw.values())), (note,) if assumed else ()
