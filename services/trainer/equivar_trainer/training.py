@@ -3,12 +3,12 @@
 from typing import Any, get_args
 
 import numpy as np
-import torch
 
 from equivar.arrays import Matrix
 from equivar.bundle.onnx_curve import to_onnx
 from equivar.bundle.runtime import OnnxCurve
 from equivar.bundle.store import Bundle, make_bundle
+from equivar.control.curves import TanhCurve
 from equivar.control.fleet import Ratings
 from equivar.errors import InputError, suggestion
 from equivar.progress import Progress, quiet
@@ -19,6 +19,7 @@ from equivar_trainer.fitting.closed_loop import fit_closed_loop
 from equivar_trainer.fitting.least_squares import fit_points
 from equivar_trainer.fitting.network import MonotoneNetwork
 from equivar_trainer.fitting.slopes import slope_caps
+from equivar_trainer.fitting.surrogate import Knots
 from equivar_trainer.fitting.threads import one_thread
 from equivar_trainer.opf import solve_opf
 from equivar_trainer.scenarios import training_set
@@ -51,14 +52,14 @@ def train(study: Study, method: Method | None = None, *, progress: Progress = qu
     if method == "paper":
         network = _paper_network(study, points[0])
         fit_points(network, *points, _PAPER_EPOCHS, _PAPER_RATE, progress)
-        curves = network.curves()
+        curves, knots = network.curves(), network.knots()
     else:
         network = _closed_loop_network(study, points[0])
         fit_points(network, *points, 40, 0.05, progress)
         chosen = fit_closed_loop(study, base, network, progress, "Fitting in closed loop")
-        curves = chosen.curves
+        curves, knots = chosen.curves, chosen.knots
         figures["held_out_violation_share"] = chosen.violation_share
-    _check_export(network)
+    _check_export(curves, knots, network.span.tolist())
     certificate = certify_curves(study, curves, study.spec.training.epsilon)
     certificate.require(certificate.epsilon, study.name)
     return make_bundle(study, curves, certificate, method, figures)
@@ -86,12 +87,10 @@ def _closed_loop_network(study: Study, v_pu: Matrix) -> MonotoneNetwork:
     return MonotoneNetwork(*layout, neurons=_NEURONS, sharpness=1.0, full_range=True)
 
 
-def _check_export(network: MonotoneNetwork) -> None:
-    """See that the ONNX files of the network's curves give what torch gives."""
-    with torch.no_grad():
-        v_pu, q_kvar = (part.numpy() for part in network.knots())
-    curves = network.curves()
-    for curve, v, q, span in zip(curves, v_pu, q_kvar, network.span.tolist(), strict=True):
+def _check_export(curves: tuple[TanhCurve, ...], knots: Knots, spans_kvar: list[float]) -> None:
+    """See that the curves' ONNX files give what torch gave at the knots."""
+    v_pu, q_kvar = (part.detach().numpy() for part in knots)
+    for curve, v, q, span in zip(curves, v_pu, q_kvar, spans_kvar, strict=True):
         error = np.abs(OnnxCurve(to_onnx(curve))(v) - q).max()
         if not error <= _EXPORT_TOLERANCE * span:
             raise ArithmeticError(f"an exported curve differs from torch by {error:g} kvar")

@@ -51,6 +51,8 @@ class Shape(Protocol[Curves]):
 @dataclass(frozen=True)
 class Candidate(Generic[Curves]):
     curves: Curves
+    knots: Knots
+    """The same curves as torch evaluated them."""
     price: float
     violation_share: float
     """Of the held-out scenarios, as is the mean loss."""
@@ -127,7 +129,9 @@ def fit_closed_loop(
             optimiser.step()
             shape.constrain()
             progress(stage, number * _STEPS_PER_STAGE + step + 1, len(_PRICES) * _STEPS_PER_STAGE)
-        candidates.append(Candidate(shape.curves(), price, *held_out.judge(shape.knots())))
+        with torch.no_grad():
+            knots = shape.knots()
+        candidates.append(Candidate(shape.curves(), knots, price, *held_out.judge(knots)))
     return _choose(candidates, uncontrolled)
 
 
