@@ -10,7 +10,7 @@ from equivar import load_study
 from equivar.bundle.store import make_bundle
 from equivar.control.certificate import certify
 from equivar.control.curves import BlendedCurve, Hats, PiecewiseCurve, TanhCurve
-from equivar.simulation.certify import certify_curves
+from equivar.study.certify import certify_curves
 
 BUILTIN = files("equivar.study") / "builtin.toml"
 

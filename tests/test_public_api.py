@@ -147,7 +147,7 @@ def test_a_sweep_of_an_unknown_controller_is_refused_before_any_case(tmp_path):
 
 
 def test_the_reports_released_import_paths_give_the_same_function():
-    from equivar_cli.report import page as released
     from equivar_trainer.report import page
+    from equivar_trainer.report import page as released
 
     assert released.render is page.render

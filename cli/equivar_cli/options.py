@@ -14,3 +14,17 @@ epsilon_option = click.option(
     help="Step size, in place of the bundle's. 1 is the non-incremental rule.",
 )
 force_option = click.option("--force", is_flag=True, help="Run an ε outside the certificate.")
+
+MAX_DERS_PER_PROCESS = 100
+
+ders_per_process_option = click.option(
+    "--ders-per-process",
+    type=click.IntRange(1, MAX_DERS_PER_PROCESS),
+    help="DERs that one agent process hosts. Default: 1, or 100 for a study of over 100 DERs.",
+)
+external_option = click.option(
+    "--external",
+    metavar="DER",
+    multiple=True,
+    help="Start no agent for this DER: you will run your own. Repeat it, or give '*' for all.",
+)

@@ -12,6 +12,7 @@ Names are imported on first use, so that an agent never pays for the power flow.
 
 from typing import TYPE_CHECKING, Any
 
+from equivar._old_names import forward_old_names
 from equivar.lazy import LazyNames
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
     from equivar.control.fleet import Fleet
     from equivar.control.reading import Reading, Setpoint
     from equivar.controllers import OnnxController, load_controller
-    from equivar.emulation.results import Run
     from equivar.errors import (
         CertificateError,
         EquivarError,
@@ -38,8 +38,9 @@ if TYPE_CHECKING:
     from equivar.feeder.base import Feeder
     from equivar.feeder.load import load_feeder
     from equivar.learning import DerParallelEnv, FleetEnv, PolicyController, Truth, band_then_loss
-    from equivar.simulation.certify import certify_curves
+    from equivar.simulation.results import Run
     from equivar.simulation.simulate import simulate
+    from equivar.study.certify import certify_curves
     from equivar.study.load import load_study
     from equivar.study.model import Study
 
@@ -112,10 +113,10 @@ _NAMES = LazyNames(
         },
         "sim": {
             "bundle.store": ["Bundle", "load_bundle", "make_bundle"],
-            "emulation.results": ["Run"],
+            "simulation.results": ["Run"],
             "feeder.base": ["Feeder"],
             "feeder.load": ["load_feeder"],
-            "simulation.certify": ["certify_curves"],
+            "study.certify": ["certify_curves"],
             "simulation.simulate": ["simulate"],
             "study.load": ["load_study"],
             "study.model": ["Study"],
@@ -132,6 +133,7 @@ _NAMES = LazyNames(
     },
 )
 __all__[:] = _NAMES.installed()
+forward_old_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -7,7 +7,7 @@ from equivar.bundle.runtime import OnnxCurve
 from equivar.bundle.store import make_bundle
 from equivar.control.curves import BlendedCurve, Hats, PiecewiseCurve
 from equivar.control.ieee1547 import default_curve
-from equivar.simulation.certify import certify_curves
+from equivar.study.certify import certify_curves
 
 V_PU = np.linspace(0.85, 1.15, 61)
 

@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from equivar import InputError, load_study, simulate
 from equivar.control.der import Band
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar_cli.main import cli
 from tests.helpers import equivar_json
 

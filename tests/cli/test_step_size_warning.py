@@ -5,7 +5,7 @@ import json
 import pytest
 
 from equivar import load_study
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from tests.cli.test_up import up
 from tests.helpers import droop_bundle, equivar
 from tests.trainer.comparison.studies import write_study

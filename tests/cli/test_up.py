@@ -13,7 +13,7 @@ from equivar import InputError, load_bundle
 from equivar.bundle.store import make_bundle
 from equivar.client import GridClient
 from equivar_cli.supervisor.agents import agent_groups
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from equivar_trainer.service.catalog import Catalog, study_digest
 from tests.helpers import droop_bundle, equivar
 from tests.waiting import alive, until

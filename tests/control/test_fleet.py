@@ -5,7 +5,7 @@ import pytest
 
 from equivar import Fleet, InputError, simulate
 from equivar.control.curves import PiecewiseCurve, TanhCurve
-from equivar.emulation.run import emulate
+from equivar.simulation.plain_loop import emulate
 from tests.controllers.own import shortened
 from tests.helpers import droop_bundle
 

@@ -6,8 +6,8 @@ import pytest
 from equivar import InputError, simulate
 from equivar.control.ieee1547 import default_curve
 from tests.controllers.own import Fixed, Integrator, shortened
-from tests.emulation.studies import amended
 from tests.helpers import droop_bundle, two_input_bundle
+from tests.simulation.studies import amended
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from playwright.sync_api import expect
 
 from equivar import load_study
 from equivar.client import Agent, GridClient
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from equivar_cli.supervisor.processes import Supervisor
 from tests.dashboard.street import click_load, figure, press, write_street
 from tests.grid.rig import Rig

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from opender import DER_PV, DERCommonFileFormat
 from sunspec2.file.client import FileClientDevice, FileClientModel
 
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.export.settings import nameplate_kva, rated
 from equivar.feeder.opendss import read_opendss
 from equivar.profiles.schedule import nominal

@@ -13,11 +13,11 @@ from equivar import load_study
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Band
 from equivar.control.fleet import Fleet
-from equivar.emulation.agents import CurveAgents
-from equivar.emulation.bare_world import BareWorld
 from equivar.export.formats import FORMATS, caveats
 from equivar.export.settings import nameplate_kva
 from equivar.profiles.schedule import nominal
+from equivar.simulation.agents import CurveAgents
+from equivar.simulation.running_plant import RunningPlant
 from tests.export.test_command import export as run_export
 from tests.export.test_peers import open_der, opendss_with, run_at
 from tests.feeder.opendss.plain import HILLSIDE
@@ -100,7 +100,7 @@ def test_opendss_reaches_our_p_and_q(export_pairs, load, sun, watt_pu):
 
 
 def settled(study, scenario, fleet):
-    world = BareWorld(study.plant(), scenario, study.ders, 1000, np.zeros(len(study.ders)))
+    world = RunningPlant(study.plant(), scenario, study.ders, 1000, np.zeros(len(study.ders)))
     for _ in range(600):
         world.apply(*CurveAgents(fleet).answers(world))
     return world

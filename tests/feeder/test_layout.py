@@ -6,8 +6,8 @@ import pytest
 
 from equivar import load_feeder
 from equivar.feeder.balanced import BalancedFeeder
-from equivar.feeder.branch import Branch
 from equivar.feeder.layout import positions
+from equivar.plant.branch import Branch
 
 
 def chain(count):

@@ -3,9 +3,9 @@ import zipfile
 import pytest
 
 from equivar import InputError, load_feeder
+from equivar.feeder.base import FeederSpec
 from equivar.feeder.load import read_feeder
 from equivar.feeder.matpower.case import packaged_cases
-from equivar.feeder.spec import FeederSpec
 from equivar.files import Folder
 from tests.feeder.opendss.plain import HILLSIDE
 

@@ -18,7 +18,7 @@ from equivar.web.credentials import bearer
 from equivar.wire.agent import Join
 from equivar_agent.agent import CurveAgent
 from equivar_agent.curves import BundleCache
-from equivar_grid.server import Server
+from equivar_grid.app import Server
 from equivar_grid.service import GridService, Options
 
 DERS = ("pv740", "pv736", "pv722", "pv725", "pv731")

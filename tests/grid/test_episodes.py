@@ -7,10 +7,10 @@ import pytest
 
 from equivar.client import Agent
 from equivar.study.events import Drop, LoadNoise, Meter
-from tests.emulation.studies import amended
 from tests.grid.rig import DERS, EVENING
 from tests.grid.test_runs import replayed
 from tests.helpers import droop_bundle
+from tests.simulation.studies import amended
 
 FAULTS = [Meter(noise_pu=0.002), Drop(probability=0.1), LoadNoise(std_share=0.05)]
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from equivar import load_study
 from equivar_grid.history import source
-from equivar_grid.history.envelope import resampled, rounds_per_point
+from equivar_grid.history.series import resampled, rounds_per_point
 from tests.dashboard.street import END, end_voltage_pu, write_street
 from tests.grid.rig import DERS, EVENING
 from tests.helpers import droop_bundle
@@ -80,7 +80,7 @@ def test_thinning_keeps_a_dip_of_one_round_and_a_collapse(rig, tmp_path):
 
 def test_any_window_of_a_growing_run_has_the_extremes_of_its_rows(rig, study, monkeypatch):
     monkeypatch.setattr(source, "_WORK_S", 0.002)  # so that answers come in instalments
-    monkeypatch.setattr("equivar_grid.history.recorded._PIECE_BYTES", 1)
+    monkeypatch.setattr("equivar_grid.history.source._PIECE_BYTES", 1)
     grid = rig.serve(study)
     grid.add_event({"kind": "load_noise", "std_share": 0.2, "every_rounds": 3})
     windows = [{}, {"last": 50}, {"after": 13}, {"after": 21, "until": 70}, {"until": 60}, {}]

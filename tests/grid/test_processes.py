@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from equivar import load_study
-from equivar.emulation.run import answers
-from equivar.emulation.world import World
+from equivar.simulation.agents import answers
 from equivar.simulation.rounds import trajectory
+from equivar.simulation.world import World
 from tests.grid.rig import DERS, EVENING
 from tests.helpers import droop_bundle
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from equivar.client import RefusedError
-from equivar.emulation.run import answers
-from equivar.emulation.world import World
+from equivar.simulation.agents import answers
+from equivar.simulation.world import World
 from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.replay import replay
 from tests.grid.rig import DERS

@@ -7,9 +7,9 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from equivar.client import RefusedError
-from tests.emulation.studies import with_tie
 from tests.grid.rig import DERS, EVENING, Rig
 from tests.helpers import droop_bundle
+from tests.simulation.studies import with_tie
 from tests.waiting import until
 
 

@@ -11,9 +11,9 @@ from equivar.client import Agent
 from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.replay import replay
 from equivar_grid.runs.writer import Writer
-from tests.emulation.studies import amended
 from tests.grid.rig import DERS, EVENING, Rig
 from tests.helpers import droop_bundle, equivar_json
+from tests.simulation.studies import amended
 
 FAULTS = """
 [[event]]

@@ -10,7 +10,7 @@ from websockets.sync.client import connect
 from equivar import InputError
 from equivar.client import Agent
 from equivar.web.credentials import agent_credential, bearer
-from tests.emulation.studies import amended
+from tests.simulation.studies import amended
 from tests.waiting import until
 
 

@@ -9,10 +9,10 @@ import pytest
 
 from equivar.client import Agent, GridClient
 from equivar_grid.agents import session
-from tests.emulation.studies import amended
 from tests.grid.rig import DERS
 from tests.grid.test_sessions import Climb, join
 from tests.helpers import droop_bundle
+from tests.simulation.studies import amended
 from tests.waiting import until
 
 

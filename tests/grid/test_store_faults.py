@@ -13,7 +13,7 @@ import pytest
 
 from equivar import InputError
 from equivar.client import RefusedError
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from equivar_grid.runs.export import export_file
 from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.writer import Writer

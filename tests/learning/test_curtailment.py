@@ -11,8 +11,8 @@ from pettingzoo.test import parallel_api_test
 from equivar import InputError, load_study, simulate
 from equivar.learning import CURTAIL_FEATURES, DerParallelEnv, FleetEnv, PolicyController
 from tests.controllers.own import shortened
-from tests.emulation.studies import amended
 from tests.helpers import droop_bundle, pair_bundle, sunny_study
+from tests.simulation.studies import amended
 
 V_PU, P_KW, PRODUCED, CAP = map(
     CURTAIL_FEATURES.index, ("v_pu", "p_kw", "p_produced_kw", "p_max_kw")

@@ -10,8 +10,8 @@ from equivar import InputError, simulate
 from equivar.learning import FEATURES, DerParallelEnv, FleetEnv, PolicyController
 from equivar.study.events import Load, Meter, Outage
 from tests.controllers.own import shortened
-from tests.emulation.studies import amended, hillside
 from tests.helpers import droop_bundle
+from tests.simulation.studies import amended, hillside
 
 V_PU, HEARD = FEATURES.index("v_pu"), FEATURES.index("heard")
 

@@ -3,8 +3,8 @@ import pytest
 
 from equivar.control.der import Der
 from equivar.feeder.balanced import BalancedFeeder
-from equivar.feeder.branch import Branch
 from equivar.plant.base import Scenarios
+from equivar.plant.branch import Branch
 from tests.helpers import equivar_json
 
 Z = 0.03 + 0.04j

@@ -8,10 +8,11 @@ from equivar.control.der import Der
 from equivar.control.fleet import Fleet
 from equivar.feeder.balanced import BalancedFeeder
 from equivar.feeder.base import Generator
-from equivar.feeder.branch import Branch
 from equivar.plant.base import Scenarios
-from equivar.plant.dependence import Zip
-from equivar.simulation import compiled_rounds, rounds
+from equivar.plant.branch import Branch
+from equivar.plant.network import Zip
+from equivar.simulation import compiled_loop as compiled_rounds
+from equivar.simulation import rounds
 
 Z = 0.03 + 0.04j
 DERS = [Der("pv", "b", -300.0, 300.0), Der("far", "c", -300.0, 300.0)]

@@ -6,7 +6,7 @@ import pytest
 from equivar import Fleet
 from equivar.plant import kernels
 from equivar.plant.three_phase.controls import tap_ratio
-from equivar.simulation.compiled_rounds import CompiledLoop
+from equivar.simulation.compiled_loop import CompiledLoop
 from equivar.simulation.packed_curves import curve_kvar, pack
 
 BATCH = kernels.solve_batch, kernels.solve_each, kernels.differentiate

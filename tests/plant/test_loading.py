@@ -8,9 +8,9 @@ import pytest
 from equivar import load_study, simulate
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.fleet import Fleet
-from equivar.emulation.run import emulate
 from equivar.plant.base import Plant
 from equivar.plant.loading import loading_text
+from equivar.simulation.plain_loop import emulate
 from equivar.study.survey import survey
 
 AMPS_OF_100_KVA = 100 / np.sqrt(3) / 0.4

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from equivar import Fleet
 from equivar.control.curves import BlendedCurve, Hats, Headroom, PiecewiseCurve, TanhCurve
 from equivar.control.der import Der
-from equivar.simulation import compiled_rounds, rounds
+from equivar.simulation import compiled_loop as compiled_rounds
+from equivar.simulation import rounds
 from equivar.simulation.packed_curves import curve_kvar, pack
 from tests.control.test_blended import random_curve
 from tests.helpers import two_input_bundle

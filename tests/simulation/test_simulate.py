@@ -7,7 +7,8 @@ from equivar import Fleet, simulate
 from equivar.control import ieee1547
 from equivar.control.curves import TanhCurve
 from equivar.profiles.schedule import Schedule
-from equivar.simulation import compiled_rounds, rounds
+from equivar.simulation import compiled_loop as compiled_rounds
+from equivar.simulation import rounds
 from tests.helpers import droop_bundle, equivar, equivar_json
 
 

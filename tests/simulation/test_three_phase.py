@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from equivar import load_study, simulate
-from equivar.emulation.run import emulate
-from equivar.emulation.world import Snapshot, World
 from equivar.simulation.errors import with_errors
+from equivar.simulation.plain_loop import emulate
+from equivar.simulation.snapshot import Snapshot
 from equivar.simulation.taps import follow_taps
+from equivar.simulation.world import World
 from equivar.study.events import Load, Switch
 from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors
 from tests.feeder.opendss.plain import HILLSIDE, HILLSIDE_STUDY

@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from equivar.client import GridClient
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from tests.helpers import equivar
 from tests.waiting import until
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from equivar import load_study, simulate
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar_trainer import train
 from equivar_trainer.comparison.controllers import run_opf
 from equivar_trainer.fitting.equilibrium import Clipping, equilibrium

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from equivar.control.curves import BlendedCurve, PiecewiseCurve
 from equivar.control.der import Der
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar_trainer.fitting.equilibrium import equilibrium
 from equivar_trainer.fitting.network import MonotoneNetwork, TwoInputNetwork
 

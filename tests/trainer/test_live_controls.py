@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from equivar import simulate
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.study.spec import UncertaintySpec
 from equivar_trainer.channels import Channels
 from equivar_trainer.fitting.copies import Copies

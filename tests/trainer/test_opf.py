@@ -6,7 +6,7 @@ from scipy.optimize import minimize
 
 from equivar import load_feeder
 from equivar.control.der import Band, Der
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.plant.base import Scenarios
 from equivar_trainer.opf import solve_opf
 from equivar_trainer.opf.reference import reference_opf

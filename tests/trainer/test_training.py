@@ -5,7 +5,7 @@ import pytest
 
 from equivar import Fleet, InputError, load_bundle, load_study, simulate
 from equivar.control import ieee1547
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.profiles.schedule import Schedule
 from equivar.study.load import BUILTIN_STUDY
 from equivar.study.spec import TrainingSpec

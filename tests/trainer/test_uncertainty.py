@@ -7,8 +7,8 @@ import pytest
 
 from equivar import load_bundle, load_study, simulate
 from equivar.control.curves import PiecewiseCurve
-from equivar.simulation.certify import certify_curves
 from equivar.simulation.stress import under_errors
+from equivar.study.certify import certify_curves
 from equivar.study.spec import TrainingSpec, UncertaintySpec
 from equivar_trainer import train
 from equivar_trainer.breakpoints import reduce_fleet

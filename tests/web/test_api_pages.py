@@ -6,8 +6,7 @@ import pytest
 from equivar.study.load import load_study
 from equivar.web.credentials import bearer
 from equivar_trainer.service.app import create_app
-from equivar_trainer.service.examples import JOB_EXAMPLES
-from equivar_trainer.service.submission import JobRequest, unpack
+from equivar_trainer.service.submission import JOB_EXAMPLES, JobRequest, unpack
 from tests.grid.rig import Rig
 from tests.helpers import droop_bundle
 

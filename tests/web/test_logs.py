@@ -1,7 +1,7 @@
 import json
 import logging
 
-from equivar.web.logs import JsonFormatter
+from equivar.web.program import JsonFormatter
 
 
 def test_a_record_is_one_json_line_with_its_extra_fields():

@@ -6,9 +6,8 @@ from pathlib import Path
 import click
 
 from equivar.errors import InputError, listing
-from equivar_cli.options import PATH, study_argument
+from equivar_cli.options import PATH, ders_per_process_option, external_option, study_argument
 from equivar_cli.output import warn
-from equivar_cli.supervisor.options import ders_per_process_option, external_option
 
 _EXTRA_OF_READER = {"pandapower": "pandapower", "opendssdirect": "opendss"}
 

@@ -8,7 +8,7 @@ import click
 from equivar.errors import InputError
 from equivar_cli.options import PATH, json_option
 from equivar_cli.output import print_json, progress_bars
-from equivar_cli.supervisor.extras import require_extra
+from equivar_cli.supervisor.preflight import require_extra
 
 _MOST_COPIES = 20
 _SCENARIOS = ("step", "noise", "delay", "agent-restart", "grid-restart")

@@ -6,7 +6,7 @@ import click
 from equivar.errors import ServiceError
 from equivar_cli.options import json_option
 from equivar_cli.output import print_json, print_table, progress_bars, warn
-from equivar_cli.supervisor.extras import require_extra
+from equivar_cli.supervisor.preflight import require_extra
 
 if TYPE_CHECKING:
     from equivar_cli.supervisor.stack import Stack
@@ -25,10 +25,9 @@ def command(stay: bool, as_json: bool) -> None:
     require_extra(trains=True)
 
     from equivar import load_study
-    from equivar_cli.supervisor.ports import free_ports
+    from equivar_cli.supervisor.preflight import free_ports
     from equivar_cli.supervisor.processes import interrupt_on_stop_signals
-    from equivar_cli.supervisor.stack import Settings, Stack
-    from equivar_cli.supervisor.watch import watch
+    from equivar_cli.supervisor.stack import Settings, Stack, watch
 
     study = load_study()
     with interrupt_on_stop_signals(), ExitStack() as running:

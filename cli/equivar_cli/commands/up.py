@@ -7,10 +7,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from equivar.web.bind import LOOPBACK
-from equivar_cli.options import PATH, epsilon_option, force_option, json_option, study_argument
+from equivar_cli.options import (
+    PATH,
+    ders_per_process_option,
+    epsilon_option,
+    external_option,
+    force_option,
+    json_option,
+    study_argument,
+)
 from equivar_cli.output import print_json, progress_bars, warn
-from equivar_cli.supervisor.extras import require_extra
-from equivar_cli.supervisor.options import ders_per_process_option, external_option
+from equivar_cli.supervisor.preflight import require_extra
 
 if TYPE_CHECKING:
     from equivar_cli.supervisor.stack import Stack
@@ -56,7 +63,7 @@ def command(study_path: Path | None, restart: bool, as_json: bool, **options: An
 
     The first start trains the study; later ones reuse the bundle while the study is unchanged.
     """
-    from equivar_cli.supervisor.ports import require_ports
+    from equivar_cli.supervisor.preflight import require_ports
     from equivar_cli.supervisor.processes import interrupt_on_stop_signals
 
     require_extra(trains=options["models"] is None)
@@ -64,8 +71,7 @@ def command(study_path: Path | None, restart: bool, as_json: bool, **options: An
     options["store"] = options["store"] or Path(".equivar", str(options["port"]))
     with suppress(KeyboardInterrupt), interrupt_on_stop_signals(), ExitStack() as running:
         from equivar import load_bundle, load_study
-        from equivar_cli.supervisor.stack import Settings, Stack
-        from equivar_cli.supervisor.watch import watch
+        from equivar_cli.supervisor.stack import Settings, Stack, watch
 
         study, settings = load_study(study_path), Settings(**options)
         warn(study.notes)

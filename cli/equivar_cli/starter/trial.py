@@ -7,7 +7,7 @@ import numpy as np
 
 from equivar.arrays import Flags, Indices, Matrix, Vector
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Band, Der
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.errors import PowerFlowDivergedError
 from equivar.feeder.base import Feeder
 from equivar.plant.base import Scenarios, chunks, concatenate

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from equivar.errors import InputError, listing, suggestion
 from equivar.study.model import Study
-from equivar_cli.supervisor.options import MAX_DERS_PER_PROCESS
+from equivar_cli.options import MAX_DERS_PER_PROCESS
 
 _MOST_PROCESSES = 100
 """Each is a Python process with ONNX Runtime, so a larger fleet shares processes."""

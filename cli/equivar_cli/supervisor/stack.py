@@ -1,6 +1,7 @@
-"""A grid, its trainer and its agents, started in order and stopped together."""
+"""A grid, its trainer and its agents: started in order, watched, and stopped together."""
 
 import os
+import shlex
 import sys
 import tempfile
 import time
@@ -8,7 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import NoReturn, Self
 
 from equivar.bundle.manifest import Manifest
 from equivar.client import GridClient, RefusedError
@@ -23,10 +24,14 @@ from equivar.wire.agent import Transport
 from equivar.wire.grid import Mode, Status
 from equivar.wire.timing import check_timing
 from equivar_cli.supervisor.agents import agent_groups
-from equivar_cli.supervisor.extras import require_extra
-from equivar_cli.supervisor.ports import free_ports, require_ports
+from equivar_cli.supervisor.preflight import (
+    RUNS_FILE,
+    free_ports,
+    held,
+    require_extra,
+    require_ports,
+)
 from equivar_cli.supervisor.processes import Process, Supervisor
-from equivar_cli.supervisor.store import RUNS_FILE, held
 
 START_TIMEOUT_S = 300.0
 _INHERITED = (
@@ -37,6 +42,12 @@ _INHERITED = (
     "EQUIVAR_JOB_MEMORY_MB",
 )
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+
+_RESTART_AFTER_S = 1.0
+"""Keeps a process that dies at once from spinning."""
+_MOST_QUICK_DEATHS = 5
+_QUICK_S = 30.0
+"""That many deaths in this time are a fault that no restart will mend."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -233,3 +244,30 @@ def _environment() -> dict[str, str]:
         for name, value in os.environ.items()
         if name in _INHERITED or not name.startswith("EQUIVAR_")
     }
+
+
+def watch(stack: Stack, warn: Callable[[list[str]], None], *, restart: bool = False) -> NoReturn:
+    """Until interrupted, or the grid is gone. The fleet outlives an agent or the trainer."""
+    processes = stack.supervisor.processes
+    deaths: dict[Process, list[float]] = {process: [] for process in processes}
+    due: dict[Process, float] = {}
+    while True:
+        now = time.monotonic()
+        for process in processes:
+            warn(process.new_warnings())
+            if process in due:
+                if due[process] <= now:
+                    del due[process]
+                    process.start()
+            elif not process.running():
+                deaths[process] = [*(t for t in deaths[process] if now - t < _QUICK_S), now]
+                if restart and len(deaths[process]) < _MOST_QUICK_DEATHS:
+                    due[process] = now + _RESTART_AFTER_S
+                    warn([f"{process.ending()}; starting it again."])
+                elif process is stack.grid:
+                    raise process.failure()
+                else:
+                    due[process] = float("inf")
+                    again = f"To bring it back: {shlex.join(process.command)}"
+                    warn([f"{process.ending()}; the rest goes on. Its log: {process.log}\n{again}"])
+        time.sleep(0.25)

@@ -6,9 +6,9 @@ import numpy as np
 
 from equivar.bundle.store import Bundle, make_bundle
 from equivar.control.curves import PiecewiseCurve, TanhCurve
-from equivar.emulation.world import World
 from equivar.errors import InputError
-from equivar.simulation.certify import certify_curves
+from equivar.simulation.world import World
+from equivar.study.certify import certify_curves
 from equivar.study.events import Load
 from equivar.study.model import Study
 

@@ -9,8 +9,7 @@ import click
 from equivar.schema import validate
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import environment_token
-from equivar.web.logs import start_logging
-from equivar.web.program import run
+from equivar.web.program import run, start_logging
 from equivar.wire.agent import Join, Transport
 
 
@@ -49,7 +48,7 @@ def command(
     _keep_small()
     from equivar.client.http import Service
     from equivar.client.link import Link
-    from equivar_agent.agent import CurveAgent
+    from equivar_agent.agent import CurveAgent, OwnAgent
     from equivar_agent.curves import BundleCache
     from equivar_agent.status import serve_status
 
@@ -68,8 +67,6 @@ def command(
         curves = CurveAgent(link, BundleCache(sources, der_ids), epsilon, force)
         status, respond = curves.status, curves.respond
     else:
-        from equivar_agent.own import OwnAgent
-
         own = OwnAgent(link, controller, der_ids, epsilon)
         status, respond = own.status, own.respond
     serve_status(listener, status, token)

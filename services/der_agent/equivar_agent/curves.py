@@ -92,7 +92,3 @@ class BundleCache:
             _log.warning("Trying the curves again: %s", problem)
         self.problem = problem
         return False
-
-
-Shelf = BundleCache
-"""Its name in release 0.1."""

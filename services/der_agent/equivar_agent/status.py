@@ -8,9 +8,8 @@ from contextlib import suppress
 from http.server import BaseHTTPRequestHandler
 from typing import Any
 
-from equivar.web.asgi import Message, Receive, Scope, Send
 from equivar.web.guard import Guard
-from equivar.web.problems import Problem
+from equivar.web.problems import Message, Problem, Receive, Scope, Send
 
 Status = Callable[[], dict[str, Any]]
 

@@ -15,8 +15,7 @@ import click
 from equivar.errors import InputError
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import operator_token
-from equivar.web.logs import start_logging
-from equivar.web.program import run
+from equivar.web.program import run, start_logging
 from equivar.wire.grid import Mode
 from equivar.wire.timing import check_timing
 
@@ -67,7 +66,7 @@ def command(
 
         from equivar.bundle.store import load_bundle
         from equivar.study.load import load_study
-        from equivar_grid.server import serve
+        from equivar_grid.app import serve
         from equivar_grid.service import GridService, Options
 
         if store is None:

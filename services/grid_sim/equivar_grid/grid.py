@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from equivar.control.rule import ROUNDS_PER_MINUTE
-from equivar.emulation.clock import find_position
-from equivar.emulation.oscillation import SwingWatch
-from equivar.emulation.timeline import Entry
-from equivar.emulation.world import World
+from equivar.simulation.clock import find_position
+from equivar.simulation.settling import SwingWatch
+from equivar.simulation.timeline import Entry
+from equivar.simulation.world import World
 from equivar.study.events import Event, Load
 from equivar.web.problems import Problem
 from equivar.wire.agent import DEAD_AFTER_S

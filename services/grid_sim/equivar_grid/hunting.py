@@ -3,9 +3,9 @@
 import numpy as np
 
 from equivar.control.rule import ROUNDS_PER_MINUTE
-from equivar.emulation.switching import HUNTING_OPERATIONS
-from equivar.emulation.world import World
 from equivar.plant.base import Switchgear
+from equivar.simulation.switching import HUNTING_OPERATIONS
+from equivar.simulation.world import World
 
 
 class HuntWatch:

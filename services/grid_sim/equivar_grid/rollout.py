@@ -13,8 +13,8 @@ from equivar.bundle.store import Bundle, read_bundle
 from equivar.client.http import RefusedError, Service
 from equivar.client.link import back_off_s
 from equivar.control.fleet import Fleet
-from equivar.emulation.stability import StabilityWatch
 from equivar.errors import EquivarError, InputError, listing
+from equivar.simulation.stability import StabilityWatch
 from equivar.web.problems import Problem
 from equivar_grid.agents.session import Session
 from equivar_grid.grid import Grid

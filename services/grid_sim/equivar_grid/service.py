@@ -9,8 +9,8 @@ from pathlib import Path
 
 from equivar.bundle.store import Bundle
 from equivar.client.http import Service
-from equivar.emulation.world import World
 from equivar.errors import InputError
+from equivar.simulation.world import World
 from equivar.study.model import Study
 from equivar.wire.grid import Mode
 from equivar_grid.grid import Grid

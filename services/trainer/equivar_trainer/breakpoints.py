@@ -11,10 +11,11 @@ from equivar.arrays import Matrix, Vector
 from equivar.control import ieee1547
 from equivar.control.curves import BlendedCurve, Curve, PiecewiseCurve
 from equivar.control.der import Band
-from equivar.control.fleet import Fleet, Ratings
+from equivar.control.fleet import Fleet
+from equivar.control.ratings import Ratings
 from equivar.errors import InputError
 from equivar.progress import Progress, quiet
-from equivar.simulation.certify import certify_curves
+from equivar.study.certify import certify_curves
 from equivar.study.model import Study
 from equivar_trainer.channels import curtailing_as, watt_ratings
 from equivar_trainer.fitting.closed_loop import Shape, fit_closed_loop

@@ -7,7 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from equivar.arrays import Indices, Matrix, Vector
-from equivar.control.fleet import Fleet, Ratings
+from equivar.control.fleet import Fleet
+from equivar.control.ratings import Ratings
 from equivar.plant.base import (
     Linearisation,
     LinearModel,

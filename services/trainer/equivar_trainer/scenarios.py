@@ -7,7 +7,7 @@ import numpy as np
 from equivar.arrays import ComplexArray, Indices, Matrix, Vector
 from equivar.errors import PowerFlowDivergedError
 from equivar.plant.base import Scenarios, chunks, concatenate
-from equivar.simulation.certify import idle_extremes, idle_taps
+from equivar.study.certify import idle_extremes, idle_taps
 from equivar.study.model import Study
 
 _LOAD_NOISE = 0.1

@@ -11,11 +11,11 @@ from equivar.bundle.onnx_curve import LearnedCurve, to_onnx
 from equivar.bundle.runtime import OnnxCurve
 from equivar.bundle.store import Bundle, make_bundle
 from equivar.control.curves import BlendedCurve, PiecewiseCurve
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.errors import InputError, suggestion
 from equivar.progress import Progress, ambient_stage, quiet
 from equivar.schema import validate
-from equivar.simulation.certify import certify_curves
+from equivar.study.certify import certify_curves
 from equivar.study.model import Study
 from equivar.study.spec import Method, TrainingSpec
 from equivar_trainer.breakpoints import REACH_PU, ieee1547_shape

@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from equivar.client.agent import Agent, Controller
+from equivar.client.agent import Agent
 from equivar.client.http import RefusedError
+from equivar.control.controller import Controller
 from equivar.control.reading import Reading, Setpoint
 
 if TYPE_CHECKING:

@@ -8,8 +8,6 @@ from equivar.client.link import Link
 from equivar.control.controller import Controller, Controllers, ask, reset_all
 from equivar.wire.agent import Answer, Join, Message, Transport
 
-__all__ = ["Agent", "Controller", "answer_of"]
-
 
 def answer_of(controllers: Controllers, message: Message) -> Answer:
     """What each controller makes of its own reading."""

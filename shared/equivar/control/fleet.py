@@ -11,10 +11,7 @@ from equivar.arrays import Array, Flags, Vector
 from equivar.control.controller import Controller, CurveController, check_epsilon
 from equivar.control.curves import BlendedCurve, Curve, PiecewiseCurve
 from equivar.control.der import Der
-from equivar.control.ratings import Ratings
 from equivar.errors import InputError, counted, listing, suggestion
-
-__all__ = ["Fleet", "Ratings"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from equivar.control.fleet import Fleet
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import CertificateError, InputError
 from equivar.plant.base import chunks
-from equivar.simulation.certify import certify_curves
+from equivar.study.certify import certify_curves
 from equivar.study.model import Study
 
 STEPS_PER_UNIT = 10_000

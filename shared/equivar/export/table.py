@@ -9,7 +9,7 @@ import numpy as np
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Der
 from equivar.export.settings import Settings, on_grid
-from equivar.export.spreadsheet import as_text
+from equivar.files import as_text
 
 _KVAR_PLACES = 4
 _COLUMNS = (

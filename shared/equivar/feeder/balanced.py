@@ -11,11 +11,10 @@ from equivar.arrays import ComplexArray
 from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Generator, Link, feeder_repr
-from equivar.feeder.branch import Branch, connected_groups
 from equivar.plant.balanced import BalancedPlant
 from equivar.plant.base import Model
-from equivar.plant.dependence import Dependence, Zip
-from equivar.plant.network import Network, factorise
+from equivar.plant.branch import Branch, connected_groups
+from equivar.plant.network import Dependence, Network, Zip, factorise
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,10 @@ from typing import Literal, Protocol
 import numpy as np
 
 from equivar.arrays import Array, ComplexArray
+from equivar.control.der import DER_ID_PATTERN as DER_ID_PATTERN
 from equivar.control.der import Der
 from equivar.plant.base import Model, Plant
+from equivar.schema import Section
 
 
 @dataclass(frozen=True)
@@ -135,3 +137,10 @@ class Feeder(Protocol):
 def feeder_repr(feeder: Feeder) -> str:
     size = f"{len(feeder.buses):,} buses, {feeder.load_kva.real.sum():,.0f} kW of load"
     return f'<{type(feeder).__name__} "{feeder.name}": {size}>'
+
+
+class FeederSpec(Section):
+    source: str
+    model: Literal["ac", "linear"] = "ac"
+    controls: Literal["frozen", "live"] = "frozen"
+    """Whether the regulators and capacitors of an OpenDSS feeder keep switching during a run."""

@@ -5,7 +5,7 @@ positive-sequence, loads are summed over phases, and the 709–775 transformer i
 """
 
 from equivar.feeder.balanced import BalancedFeeder
-from equivar.feeder.branch import line
+from equivar.plant.branch import line
 
 # from, to, R in Ω, X in Ω, C in nF
 _LINES = (

@@ -1,20 +1,26 @@
-"""From a feeder's name or path to the reader for its format."""
+"""From a feeder's name or path to the reader for its format, by its suffix or its content."""
 
+import re
+import zipfile
+from contextlib import suppress
 from os import PathLike
-from pathlib import PurePath
+from pathlib import Path, PurePath
 
 from equivar.errors import InputError, listing, suggestion
-from equivar.feeder.base import Feeder
-from equivar.feeder.foreign import foreign_format, is_opendss_script
+from equivar.feeder.base import Feeder, FeederSpec
 from equivar.feeder.ieee37 import ieee37
 from equivar.feeder.matpower.case import packaged_cases, read_m, read_mat
 from equivar.feeder.native import read_native
 from equivar.feeder.pandapower.convert import to_feeder
-from equivar.feeder.pandapower.networks import NETWORKS, build, short_name
+from equivar.feeder.pandapower.networks import (
+    NETWORKS,
+    build,
+    short_name,
+    simbench_code,
+    simbench_grid,
+)
 from equivar.feeder.pandapower.tables import from_json
-from equivar.feeder.simbench import simbench_code, simbench_grid
-from equivar.feeder.spec import FeederSpec
-from equivar.files import Folder
+from equivar.files import Folder, decode
 from equivar.progress import Progress, quiet
 
 _MOST_MEGABYTES = {".toml": 8, ".m": 4, ".mat": 50, ".json": 200, ".dss": 200}
@@ -24,6 +30,30 @@ _CHOICES = (
     "A feeder is ieee37, matpower:CASE, pandapower:NETWORK, simbench:CODE, or a file: "
     f"{', '.join(_MOST_MEGABYTES)}."
 )
+
+_LOOKED_AT_BYTES = 2**20
+"""Enough to get past any header of comments, without reading a huge file whole."""
+_OPENDSS = re.compile(
+    r"""^[ \t]*(new\s+(object\s*=\s*)?["']?circuit\.|(redirect|compile)\s+\S)""", re.I | re.M
+)
+_DITTO = "Convert it to OpenDSS with DiTTo (pip install ditto.py)."
+_GRIDLABD = f"is a GridLAB-D model, which Equivar does not read. {_DITTO}"
+_CIM = (
+    "is a CIM model, which Equivar does not read. Convert it to OpenDSS with CIMHub; or, if it is "
+    "CGMES, load it with pandapower's from_cim and save it with pandapower.to_json."
+)
+_PANDAPOWER = "If it is a pandapower network, load it there and save it with pandapower.to_json."
+_BY_CONTENT = {
+    r"iec\.ch/TC57|<cim:": _CIM,
+    r"^[ \t]*(module\s+powerflow|object\s+\w+(:\S*)?\s*\{)": _GRIDLABD,
+    r"^CYME_VERSION": f"is a CYME export, which Equivar does not read. {_DITTO}",
+}
+_BY_SUFFIX = {
+    ".glm": _GRIDLABD,
+    ".mdb": f"is a database, which Equivar does not read. Is it from Synergi? {_DITTO}",
+    **dict.fromkeys((".p", ".pkl", ".pickle"), f"is a pickle, which can run code. {_PANDAPOWER}"),
+    **dict.fromkeys((".xlsx", ".xls"), f"is a workbook, which is not a feeder. {_PANDAPOWER}"),
+}
 
 
 def load_feeder(source: str | PathLike[str], progress: Progress = quiet) -> Feeder:
@@ -126,3 +156,30 @@ def _no_such_feeder(source: str, where: str) -> InputError:
     else:
         hint = f"{suggestion(name, ['ieee37', *cases, *NETWORKS])} {_CHOICES}"
     return InputError(f'{where}: there is no feeder "{source}".{hint}')
+
+
+def is_opendss_script(path: Path) -> bool:
+    return path.suffix.lower() not in _BY_SUFFIX and bool(_OPENDSS.search(_start(path)))
+
+
+def foreign_format(path: Path) -> str | None:
+    """The rest of a sentence that begins with the file's name, if its format is a known one."""
+    if cause := _BY_SUFFIX.get(path.suffix.lower()):
+        return cause
+    start = _start(path)
+    return next(
+        (cause for sign, cause in _BY_CONTENT.items() if re.search(sign, start, re.M)), None
+    )
+
+
+def _start(path: Path) -> str:
+    """The file's first lines, or those of the first XML file in an archive. Empty if not text."""
+    with suppress(OSError, InputError, zipfile.BadZipFile, RuntimeError, StopIteration):
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                name = next(n for n in archive.namelist() if n.lower().endswith((".xml", ".rdf")))
+                with archive.open(name) as member:
+                    return decode(member.read(_LOOKED_AT_BYTES), name)
+        with path.open("rb") as stream:
+            return decode(stream.read(_LOOKED_AT_BYTES), path.name)
+    return ""

@@ -13,7 +13,8 @@ from equivar.control.der import DER_ID_PATTERN
 from equivar.errors import InputError, suggestion
 from equivar.feeder.balanced import BalancedFeeder
 from equivar.feeder.base import Generator
-from equivar.feeder.branch import (
+from equivar.files import read_toml
+from equivar.plant.branch import (
     BASE_KVA,
     Branch,
     connected_groups,
@@ -23,7 +24,6 @@ from equivar.feeder.branch import (
     rated,
     t_section,
 )
-from equivar.files import read_toml
 from equivar.schema import Section, validate
 
 Name = Annotated[str, Field(min_length=1, max_length=200)]

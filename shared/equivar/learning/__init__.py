@@ -6,8 +6,7 @@
 
 import gymnasium
 
-from equivar.learning.fleet_env import FleetEnv
-from equivar.learning.parallel_env import DerParallelEnv
+from equivar.learning.environments import DerParallelEnv, FleetEnv
 from equivar.learning.policy import (
     CURTAIL_FEATURES,
     FEATURES,

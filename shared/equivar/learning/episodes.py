@@ -10,12 +10,8 @@ import numpy as np
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.controller import fresh
-from equivar.control.fleet import Fleet, Ratings
-from equivar.emulation.agents import Agents, agents_for
-from equivar.emulation.bare_world import Sample
-from equivar.emulation.results import AT_REST_SHARE
-from equivar.emulation.run import play_rounds
-from equivar.emulation.world import World
+from equivar.control.fleet import Fleet
+from equivar.control.ratings import Ratings
 from equivar.errors import InputError, listing, suggestion
 from equivar.learning.policy import (
     CURTAIL_FEATURES,
@@ -28,9 +24,14 @@ from equivar.learning.policy import (
 )
 from equivar.learning.reward import Reward, Truth, band_then_loss
 from equivar.plant.base import chunks
+from equivar.simulation.agents import Agents, agents_for
 from equivar.simulation.errors import with_errors
+from equivar.simulation.plain_loop import play_rounds
+from equivar.simulation.results import AT_REST_SHARE
+from equivar.simulation.running_plant import Sample
 from equivar.simulation.simulate import Control, resolved
 from equivar.simulation.stress import stressed_uncertainty
+from equivar.simulation.world import World
 from equivar.study.load import load_study
 from equivar.study.model import Study
 from equivar.study.uncertainty import draw_errors

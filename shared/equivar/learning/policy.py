@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from equivar.arrays import Vector
 from equivar.control.reading import Reading, Setpoint
-from equivar.emulation.clock import ROUND
 from equivar.errors import InputError
+from equivar.simulation.clock import ROUND
 
 FEATURES = "v_pu", "p_kw", "q_kvar", "q_min_kvar", "q_max_kvar", "hour", "heard"
 """The entries of one DER's observation."""

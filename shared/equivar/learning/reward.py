@@ -8,7 +8,7 @@ import numpy as np
 
 from equivar.arrays import Vector
 from equivar.control.der import VIOLATION_TOLERANCE_PU
-from equivar.emulation.bare_world import Sample, Setting
+from equivar.simulation.running_plant import Sample, Setting
 from equivar.study.model import Study
 
 _EXCESS_UNIT_PU = 0.01

@@ -8,7 +8,7 @@ or pairs of phases.
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields, is_dataclass
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -214,3 +214,31 @@ def chunks(count: int, width: int) -> Iterator[slice]:
     """Slices over `count` rows of `width` values, each small enough to hold several times over."""
     size = max(1, _CHUNK_VALUES // max(width, 1))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+class _Completed:
+    """No live controls, no compiled loop and no ratings, unless the plant has its own."""
+
+    def __init__(self, plant: Any, defaults: dict[str, Any]) -> None:
+        vars(self).update(defaults, _plant=plant)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "_plant":  # asked for while unpickling
+            raise AttributeError(name)
+        return getattr(self._plant, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            vars(self)[name] = value
+        else:
+            setattr(self._plant, name, value)
+
+
+def completed(plant: Plant) -> Plant:
+    """`plant` with a default for each optional member of `Plant` that it lacks."""
+    defaults = {"switchgear": Switchgear.none(), "is_compiled": False, "branches": BranchNames()}
+    # A subclass of the protocol inherits its empty properties, which give None.
+    lacking = {
+        name: value for name, value in defaults.items() if getattr(plant, name, None) is None
+    }
+    return cast(Plant, _Completed(plant, lacking)) if lacking else plant

@@ -8,14 +8,14 @@ from pathlib import Path
 from equivar.control.der import Der
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder
-from equivar.feeder.simbench import simbench_code
+from equivar.feeder.pandapower.networks import simbench_code
 from equivar.files import Folder
 from equivar.profiles.model import DEFAULT_DAY, Profiles
 from equivar.profiles.ratings import steady_kw
 from equivar.profiles.schedule import Schedule
 from equivar.profiles.shapes import model_profiles, unused_shapes_notes
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
-from equivar.profiles.synthetic import synthetic_days
+from equivar.profiles.synthetic import sampled, synthetic_days
 from equivar.profiles.transform import (
     nominal_factors,
     perturbed,
@@ -136,8 +136,6 @@ def _source(spec: ProfilesSpec, key: str, setting: Setting, feeder: Feeder) -> P
     if first.source is None:
         return _files(sources, spec, setting.folder, setting.place(key), feeder, ders)
     if first.source == "sampled":
-        from equivar.profiles.sampled import sampled
-
         profiles = sampled(feeder, ders, first, seed, spec.step_minutes or 1.0)
         return with_steady(profiles, steady_kw(feeder, ders))
     if first.source == "synthetic":
@@ -170,7 +168,7 @@ def _files(
 
 def _replacement(path: Path, spec: ProfilesSpec, setting: Setting, feeder: Feeder) -> Profiles:
     """Read as the first of the study's files that it resembles, or else with no options."""
-    from equivar.profiles.reading.layout import MisfitError
+    from equivar.profiles.reading.header import MisfitError
 
     folder = setting.folder if setting.folder.confined else replace(setting.folder, root=Path())
     plain = SourceSpec(file=str(path))

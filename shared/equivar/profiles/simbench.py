@@ -9,7 +9,7 @@ from scipy import sparse
 
 from equivar.arrays import Matrix
 from equivar.feeder.pandapower.convert import power_kva, to_feeder
-from equivar.feeder.simbench import simbench_grid
+from equivar.feeder.pandapower.networks import simbench_grid
 from equivar.profiles.model import Column, Profiles
 
 _ELEMENTS = {"load": "load", "storage": "storage", "renewables": "sgen", "powerplants": "sgen"}

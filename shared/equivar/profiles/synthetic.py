@@ -1,4 +1,4 @@
-"""Seeded synthetic days of households, sun and clouds, so that a study needs no data."""
+"""Seeded synthetic profiles, so that a study needs no data: whole days, or sampled scenarios."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,12 +6,15 @@ from datetime import date, timedelta
 from itertools import pairwise
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.der import Der
 from equivar.feeder.base import Feeder
 from equivar.profiles.model import DEFAULT_DAY, Profiles, Table
 from equivar.profiles.ratings import generated_columns
+from equivar.profiles.spec import SourceSpec
+from equivar.profiles.transform import uniform_rows
 
 _MINUTES = 1440
 _HOURS = np.arange(_MINUTES) / 60
@@ -121,3 +124,37 @@ def _sunshine(rng: np.random.Generator, count: int, winter: float) -> Matrix:
     clear = (1 - winter / 2) * np.sin(np.pi * daytime).clip(0) ** 1.2
     cloud = 0.9 * _wander(rng, 1, 20) + 0.44 * _wander(rng, count, 6)
     return np.asarray(clear[:, None] * (1 - 0.7 / (1 + np.exp(-5 * (cloud - 0.9)))))
+
+
+def sampled(
+    feeder: Feeder, ders: Sequence[Der], spec: SourceSpec, seed: int, step_minutes: float
+) -> Profiles:
+    """Independent steps. Loads move together, as does solar, through a Gaussian copula."""
+    columns, full_kw, notes = generated_columns(feeder, ders)
+    is_solar = np.array([column.kind == "pv" for column in columns], dtype=int)
+    return Profiles(
+        label=f"{spec.count} synthetic scenarios ({spec.distribution}, seed {seed})",
+        times=np.datetime64(DEFAULT_DAY, "s") + round(60 * step_minutes) * np.arange(spec.count),
+        step_minutes=step_minutes,
+        columns=columns,
+        table=_Draws(spec, seed, full_kw, is_solar),
+        notes=notes,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Draws:
+    spec: SourceSpec
+    seed: int
+    full_kw: Vector
+    is_solar: np.ndarray
+
+    def __getitem__(self, steps: slice, /) -> Matrix:
+        spec = self.spec
+        draws = uniform_rows([self.seed, 3], range(spec.count)[steps], 2 + len(self.full_kw))
+        normal = ndtri(draws.clip(1e-16))
+        shared, own = normal[:, self.is_solar], normal[:, 2:]
+        mixed = np.sqrt(spec.correlation) * shared + np.sqrt(1 - spec.correlation) * own
+        share = ndtr(mixed) if spec.distribution == "uniform" else (0.5 + mixed / 6).clip(0, 1)
+        low, high = np.array([spec.load, spec.solar])[self.is_solar].T
+        return np.asarray((low + (high - low) * share) * self.full_kw)

@@ -5,13 +5,11 @@ from dataclasses import replace
 
 from equivar.arrays import Vector
 from equivar.control.fleet import Fleet
-from equivar.emulation.agents import CurveAgents
-from equivar.emulation.bare_world import BareWorld
-from equivar.emulation.results import AT_REST_SHARE, StepEnds
-from equivar.emulation.run import play_step
 from equivar.plant.base import Plant, Scenarios, Solutions, concatenate
-
-__all__ = ["AT_REST_SHARE", "run_steps", "trajectory"]
+from equivar.simulation.agents import CurveAgents
+from equivar.simulation.plain_loop import play_step
+from equivar.simulation.results import StepEnds
+from equivar.simulation.running_plant import RunningPlant
 
 _ENDLESS_ROUNDS = 2**62
 """A step that never ends, and whose length still fits an int64."""
@@ -21,7 +19,7 @@ def trajectory(
     plant: Plant, scenario: Scenarios, fleet: Fleet, q_kvar: Vector
 ) -> Iterator[tuple[Vector, Solutions]]:
     """q and its power flow in one scenario: at the start, then after each round, without end."""
-    world = BareWorld(plant, scenario, fleet.ders, _ENDLESS_ROUNDS, q_kvar)
+    world = RunningPlant(plant, scenario, fleet.ders, _ENDLESS_ROUNDS, q_kvar)
     while True:
         yield world.q_kvar, world.solved
         world.apply(*CurveAgents(fleet).answers(world))
@@ -31,7 +29,7 @@ def run_steps(
     plant: Plant, scenarios: Scenarios, fleet: Fleet, q_kvar: Vector, rounds: int, at_rest: float
 ) -> StepEnds:
     """`rounds` rounds in each scenario in turn, from `q_kvar`. A negative `at_rest` skips none."""
-    world, ends = BareWorld(plant, scenarios, fleet.ders, rounds, q_kvar), []
+    world, ends = RunningPlant(plant, scenarios, fleet.ders, rounds, q_kvar), []
     for step in range(len(scenarios)):
         world.hold = step == len(scenarios) - 1  # going round to the first would move the taps
         ends.append(play_step(world, CurveAgents(fleet), at_rest))

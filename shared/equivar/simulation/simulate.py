@@ -7,15 +7,16 @@ import numpy as np
 
 from equivar.bundle.store import Bundle
 from equivar.control.controller import ControllerSource
-from equivar.control.fleet import Fleet, Ratings
-from equivar.emulation.results import AT_REST_SHARE, NEVER_AT_REST, Run, StepEnds, Tally
-from equivar.emulation.run import emulate
-from equivar.emulation.stability import StabilityWatch, searched_rounds
-from equivar.emulation.world import World
+from equivar.control.fleet import Fleet
+from equivar.control.ratings import Ratings
 from equivar.errors import InputError
 from equivar.plant.base import Plant, chunks
 from equivar.progress import Progress, quiet
-from equivar.simulation.compiled_rounds import CompiledLoop
+from equivar.simulation.compiled_loop import CompiledLoop
+from equivar.simulation.plain_loop import emulate
+from equivar.simulation.results import AT_REST_SHARE, NEVER_AT_REST, Run, StepEnds, Tally
+from equivar.simulation.stability import StabilityWatch, searched_rounds
+from equivar.simulation.world import World
 from equivar.study.events import Delay, Meter, Source
 from equivar.study.model import Study
 from equivar.study.uncertainty import with_source_scale

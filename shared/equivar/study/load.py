@@ -5,24 +5,32 @@ from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
 
 from equivar.control.der import Band, Der
 from equivar.errors import InputError
-from equivar.feeder.base import Feeder
+from equivar.feeder.base import Feeder, FeederSpec
 from equivar.feeder.load import read_feeder
 from equivar.files import Folder, read_toml
 from equivar.profiles.load import Setting, file_problems, load_profiles
-from equivar.profiles.spec import ProfilesSpec
+from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.progress import ambient_stage
-from equivar.schema import validate
+from equivar.schema import Section, validate
 from equivar.study.event_check import event_problems
+from equivar.study.events import EmulationSpec
 from equivar.study.model import Study
-from equivar.study.salvage import UNKNOWN, salvage
-from equivar.study.spec import StudySpec
+from equivar.study.spec import MAX_DERS, DerSpec, StudySpec
 
 BUILTIN_STUDY = Path(__file__).with_name("builtin.toml")
 _MAX_PROBLEMS = 200
 """Keeps the message readable where one mistake repeats for thousands of DERs."""
+
+UNKNOWN = "\0"
+"""Stands for a feeder or a bus that the study fails to name. That is already reported."""
+
+Table = TypeVar("Table", bound=Section)
 
 
 def load_study(
@@ -140,3 +148,54 @@ def _all_of(problems: list[str]) -> InputError:
     if (more := len(problems) - _MAX_PROBLEMS) > 0:
         problems[_MAX_PROBLEMS:] = [f"There are {more} more problems."]
     return InputError(*problems)
+
+
+def salvage(data: dict[str, Any]) -> StudySpec:
+    """The valid parts of `data`, fit only for finding more problems."""
+    ders = [
+        DerSpec.model_construct(
+            id=str(der.get("id", f"#{number}")), bus=str(der.get("bus", UNKNOWN)), q_max_kvar=1.0
+        )
+        for number, der in enumerate(map(_table, _listed(data.get("der"))[:MAX_DERS]), 1)
+    ]
+    feeder = data.get("feeder")
+    feeder = _valid(FeederSpec, {"source": feeder} if isinstance(feeder, str) else _table(feeder))
+    profiles = _table(data.get("profiles"))
+    for key in ("train", "run"):
+        given = _listed(profiles.get(key))
+        sources = [_valid(SourceSpec, each) for each in given]
+        profiles[key] = [source for source in sources if source is not None]
+        if not all(sources) or not given:  # periods would be tested against other profiles
+            profiles.pop(f"{key}_periods", None)
+    if not profiles["train"]:
+        profiles.pop("run_periods", None)
+    sound = {"feeder": {"source": UNKNOWN}, "der": [{"id": "a", "bus": UNKNOWN, "q_max_kvar": 1}]}
+    events = _valid(StudySpec, sound | {"event": data.get("event", [])})
+    assert events is not None
+    return events.model_copy(
+        update={
+            "feeder": feeder or events.feeder,
+            "der": ders,
+            "profiles": _valid(ProfilesSpec, profiles),
+            "emulation": _valid(EmulationSpec, _table(data.get("emulation"))) or events.emulation,
+        }
+    )
+
+
+def _valid(model: type[Table], data: Any) -> Table | None:
+    """`data` without the keys that are wrong, if that is enough to make it valid."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        wrong = {item["loc"][0] for item in error.errors() if item["loc"]}
+    if not isinstance(data, dict) or not wrong & data.keys():
+        return None
+    return _valid(model, {key: value for key, value in data.items() if key not in wrong})
+
+
+def _table(value: Any) -> dict[str, Any]:
+    return dict(value) if isinstance(value, dict) else {}
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]

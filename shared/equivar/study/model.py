@@ -8,8 +8,7 @@ from equivar.control.der import Band, Der
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import counted
 from equivar.feeder.base import Feeder
-from equivar.plant.base import Plant
-from equivar.plant.minimal import completed
+from equivar.plant.base import Plant, completed
 from equivar.profiles.schedule import Schedule
 from equivar.study.spec import StudySpec
 

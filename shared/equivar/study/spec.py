@@ -6,7 +6,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from equivar.control.der import DER_ID_PATTERN as DER_ID_PATTERN
 from equivar.control.der import Curtail, Priority
-from equivar.feeder.spec import FeederSpec
+from equivar.feeder.base import FeederSpec
 from equivar.profiles.spec import ProfilesSpec
 from equivar.schema import Section
 from equivar.study.events import EmulationSpec, Event

@@ -7,9 +7,8 @@ import re
 from functools import lru_cache
 from urllib.parse import parse_qs
 
-from equivar.web.asgi import App, Message, Receive, Scope, Send
 from equivar.web.credentials import TOKEN_VARIABLE, credential_ders
-from equivar.web.problems import Problem
+from equivar.web.problems import App, Message, Problem, Receive, Scope, Send
 
 HOSTS_VARIABLE = "EQUIVAR_ALLOWED_HOSTS"
 _DERS = "equivar.ders"

@@ -1,11 +1,52 @@
-"""How the process of a service or an agent ends."""
+"""The process of a service or an agent: its logs, as JSON lines on stderr, and how it ends."""
 
+import json
+import logging
+import os
 import signal
 import sys
+from datetime import UTC, datetime
 
 import click
 
 from equivar.errors import EquivarError, InputError
+
+_LEVELS = ("debug", "info", "warning", "error")
+_STANDARD = {*vars(logging.makeLogRecord({})), "message", "color_message"}
+_CHATTY = ("httpcore", "httpx", "numba", "uvicorn", "websockets")
+
+
+class JsonFormatter(logging.Formatter):
+    """Whatever is passed as `extra` becomes a field."""
+
+    def __init__(self, service: str) -> None:
+        super().__init__()
+        self._service = service
+
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "service": self._service,
+            "message": record.getMessage(),
+            **{key: value for key, value in vars(record).items() if key not in _STANDARD},
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        return json.dumps(line, default=str)
+
+
+def start_logging(service: str) -> None:
+    """Send this process's logs to stderr, from the level in `EQUIVAR_LOG_LEVEL` up."""
+    level = os.environ.get("EQUIVAR_LOG_LEVEL") or "info"
+    if level.lower() not in _LEVELS:
+        raise InputError(f'EQUIVAR_LOG_LEVEL: "{level}" is not one of {", ".join(_LEVELS)}.')
+    handler = logging.StreamHandler()
+    handler.setFormatter(JsonFormatter(service))
+    logging.basicConfig(level=level.upper(), handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    for name in _CHATTY:  # at "info" they log every URL, and a URL may hold the token
+        logging.getLogger(name).setLevel(logging.WARNING)
 
 
 def run(command: click.Command, module: str) -> None:

@@ -12,7 +12,7 @@ from equivar.client import GridClient
 from equivar.feeder.opendss import read_opendss
 from equivar.profiles.schedule import nominal
 from equivar.simulation.rounds import trajectory
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from equivar_trainer import train
 from tests.cli.test_up import up
 from tests.feeder.opendss.judge import judge

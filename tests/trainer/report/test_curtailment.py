@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from equivar import InputError, load_study, simulate
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Band
-from equivar.simulation.certify import certify_curves, is_proved_stable
+from equivar.study.certify import certify_curves, is_proved_stable
 from equivar_cli.main import cli
 from equivar_trainer.comparison import compare
 from equivar_trainer.comparison.closeup import close_up

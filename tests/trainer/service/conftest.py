@@ -4,7 +4,7 @@ import sys
 import httpx
 import pytest
 
-from equivar_cli.supervisor.ports import free_ports
+from equivar_cli.supervisor.preflight import free_ports
 from equivar_cli.supervisor.processes import Supervisor
 from tests.waiting import until
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from math import isinf, isnan, nan
 from time import monotonic
 
-from equivar.emulation.agents import power_readings
-from equivar.emulation.world import World
 from equivar.errors import listing
+from equivar.simulation.agents import power_readings
+from equivar.simulation.world import World
 from equivar.study.event_check import check_der
 from equivar.web.problems import Problem
 from equivar.wire.agent import DEAD_AFTER_S, IDLE_S, Answer, Join, Reason, Rejection

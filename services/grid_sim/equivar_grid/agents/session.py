@@ -12,12 +12,10 @@ from pydantic_core import to_json
 
 from equivar.arrays import Vector
 from equivar.control.der import Der
-from equivar.emulation.bare_world import cap_fault
+from equivar.simulation.running_plant import cap_fault
 from equivar.wire.agent import DEAD_AFTER_S, Join, Reason, Rejection, Transport
 from equivar.wire.grid import Status
 from equivar_grid.runs.format import Outcome
-
-__all__ = ["DEAD_AFTER_S", "Round", "Session"]
 
 _FIRST_WORD_S = 1.0
 _ROUNDING_KVAR = 1e-6

@@ -12,13 +12,12 @@ from time import monotonic
 import numpy as np
 
 from equivar.arrays import Indices
-from equivar.emulation.clock import ROUND
-from equivar.emulation.world import World
+from equivar.simulation.clock import ROUND
+from equivar.simulation.world import World
 from equivar.study.events import Event
 from equivar.study.model import Study
 from equivar.wire.grid import Change
-from equivar_grid.history.envelope import Envelope, resampled
-from equivar_grid.history.model import Mark
+from equivar_grid.history.series import Envelope, Mark, resampled
 from equivar_grid.runs.format import Header
 from equivar_grid.runs.replay import apply_change
 

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Path, Query
 
 from equivar.web.problems import Problem
-from equivar_grid.history.model import History
+from equivar_grid.history.series import History
 from equivar_grid.history.source import Histories, Selection
 from equivar_grid.runs.reader import NoSuchRunError
 from equivar_grid.service import GridService

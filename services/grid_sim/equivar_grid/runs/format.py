@@ -13,8 +13,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from equivar.arrays import Vector
-from equivar.emulation.world import Snapshot, World
 from equivar.errors import InputError
+from equivar.simulation.snapshot import Snapshot
+from equivar.simulation.world import World
 from equivar.study.model import Study
 from equivar.wire.grid import Mode
 

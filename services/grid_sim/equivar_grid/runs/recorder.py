@@ -9,7 +9,8 @@ from contextlib import asynccontextmanager
 from copy import deepcopy
 from typing import Any
 
-from equivar.emulation.world import Sample, World
+from equivar.simulation.running_plant import Sample
+from equivar.simulation.world import World
 from equivar.web.problems import Problem
 from equivar_grid.runs.format import (
     Checkpoint,

@@ -15,10 +15,10 @@ from equivar.arrays import Matrix, Vector
 from equivar.bundle.manifest import curve_file
 from equivar.bundle.runtime import OnnxCurve
 from equivar.control.rule import next_cap, next_setpoint
-from equivar.emulation.world import World
 from equivar.errors import InputError
 from equivar.plant.base import Scenarios
 from equivar.progress import Progress, quiet
+from equivar.simulation.world import World
 from equivar.study.events import Event
 from equivar.study.load import load_study
 from equivar.wire.grid import Change

@@ -6,8 +6,9 @@ import numpy as np
 
 from equivar.control.der import VIOLATION_TOLERANCE_PU
 from equivar.control.rule import ROUNDS_PER_MINUTE
-from equivar.emulation.curtailment import shares_by_der
-from equivar.emulation.world import Sample, World
+from equivar.simulation.curtailment import shares_by_der
+from equivar.simulation.running_plant import Sample
+from equivar.simulation.world import World
 from equivar.wire.grid import Summary
 from equivar_grid.runs.format import Outcome, Totals, sampled_powers
 

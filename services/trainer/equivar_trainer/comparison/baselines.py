@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from equivar.control.der import Der
-from equivar.control.fleet import Fleet, Ratings
+from equivar.control.fleet import Fleet
 from equivar.control.grid_codes import GRID_CODES
 from equivar.control.ieee1547 import epsilon_for
+from equivar.control.ratings import Ratings
 from equivar.errors import listing
 from equivar.export.settings import rated
 from equivar.study.model import Study

@@ -6,11 +6,11 @@ import numpy as np
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.fleet import Fleet
-from equivar.emulation.agents import CurveAgents
-from equivar.emulation.bare_world import BareWorld
 from equivar.plant.base import Plant, Scenarios, concatenate
-from equivar.simulation.results import SETTLED_SHARE, Run
-from equivar.simulation.rounds import AT_REST_SHARE, run_steps
+from equivar.simulation.agents import CurveAgents
+from equivar.simulation.results import AT_REST_SHARE, SETTLED_SHARE, Run
+from equivar.simulation.rounds import run_steps
+from equivar.simulation.running_plant import RunningPlant
 from equivar.simulation.taps import follow_taps
 from equivar.study.model import Study
 
@@ -117,7 +117,7 @@ def _trace(
     """From q = 0 and no cap, or from where the trace `after` ends."""
     ders, agents, settle = len(fleet.ders), CurveAgents(fleet), 0
     q_kvar, caps_kw = (after.q_kvar[-1], after.last_caps_kw) if after else (np.zeros(ders), None)
-    world = BareWorld(plant, scenario, fleet.ders, rounds + 2, q_kvar, p_max_kw=caps_kw)
+    world = RunningPlant(plant, scenario, fleet.ders, rounds + 2, q_kvar, p_max_kw=caps_kw)
     whole_move = np.r_[
         world.ratings.span_kvar * fleet.epsilon,
         world.ratings.span_kw * (fleet.watt_epsilon or fleet.epsilon),

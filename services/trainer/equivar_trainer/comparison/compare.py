@@ -11,10 +11,10 @@ from equivar.control.controller import ControllerSource, controllers_for, fresh
 from equivar.control.fleet import Fleet
 from equivar.errors import CertificateError, InputError, PowerFlowDivergedError
 from equivar.progress import Progress, quiet
-from equivar.simulation.certify import certify_curves, is_proved_stable
 from equivar.simulation.results import Run
 from equivar.simulation.simulate import Control, resolved, simulate
 from equivar.simulation.stress import draws_for
+from equivar.study.certify import certify_curves, is_proved_stable
 from equivar.study.model import Study
 from equivar.study.spec import Method
 from equivar_trainer.comparison.baselines import code_notes
@@ -34,8 +34,6 @@ from equivar_trainer.comparison.outcomes import Comparison, Outcome
 from equivar_trainer.comparison.own_controls import own_fleet, uncut_power_notes
 from equivar_trainer.comparison.reach import out_of_reach
 from equivar_trainer.comparison.stress import stress
-
-__all__ = ["Comparison", "Outcome", "compare"]
 
 _LOCAL_ORDER = OWN_CONTROLS, *ALL_CONTROLLERS[1:-2], *VARIANTS, "closed-loop", BUNDLE
 """The last of these that runs is the subject of the verdict."""

@@ -8,13 +8,14 @@ import numpy as np
 from equivar.control import ieee1547
 from equivar.control.curves import Curve
 from equivar.control.droop import droop_curves
-from equivar.control.fleet import Fleet, Ratings
+from equivar.control.fleet import Fleet
 from equivar.control.grid_codes import GRID_CODES
+from equivar.control.ratings import Ratings
 from equivar.errors import CertificateError, InputError, suggestion
 from equivar.plant.base import chunks
 from equivar.progress import Progress, quiet
-from equivar.simulation.certify import certify_curves
 from equivar.simulation.results import Run, StepEnds, Tally
+from equivar.study.certify import certify_curves
 from equivar.study.model import Study
 from equivar.study.spec import Method
 from equivar_trainer.comparison.baselines import code_fleet, sized_ders

@@ -8,7 +8,7 @@ import pandas as pd
 
 from equivar.control.certificate import Certificate
 from equivar.control.fleet import Fleet
-from equivar.emulation.frames import flat
+from equivar.simulation.frames import flat
 from equivar.simulation.results import Run
 from equivar.study.model import Study
 from equivar_trainer.comparison.reach import OutOfReach

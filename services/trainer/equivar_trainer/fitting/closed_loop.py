@@ -16,11 +16,12 @@ from equivar.arrays import Indices, Matrix, Vector
 from equivar.control.curves import Curve
 from equivar.control.der import VIOLATION_TOLERANCE_PU
 from equivar.control.droop import droop_curves
-from equivar.control.fleet import Fleet, Ratings
+from equivar.control.fleet import Fleet
+from equivar.control.ratings import Ratings
 from equivar.errors import CertificateError
 from equivar.progress import Progress, ambient_stage
-from equivar.simulation.certify import certify_curves
 from equivar.simulation.taps import follow_taps
+from equivar.study.certify import certify_curves
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 from equivar.study.uncertainty import draw_errors

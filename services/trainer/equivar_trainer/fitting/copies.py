@@ -7,7 +7,7 @@ from torch import Tensor
 from equivar.arrays import Indices, Matrix, Vector
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Band
 from equivar.plant.base import Plant, concatenate
-from equivar.simulation.certify import with_impedance
+from equivar.study.certify import with_impedance
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 from equivar.study.uncertainty import draw_errors, with_source_scale

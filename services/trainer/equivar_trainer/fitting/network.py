@@ -11,7 +11,7 @@ from torch import Tensor
 
 from equivar.arrays import Array, Matrix, Vector
 from equivar.control.curves import BlendedCurve, Hats, PiecewiseCurve, TanhCurve
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 
 _KNOTS_PER_WIDTH = 3
 """Samples in 1/gain, so that straight lines between them follow each tanh closely."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from equivar.arrays import Vector
 from equivar.control.certificate import Loop
-from equivar.control.fleet import Ratings
-from equivar.simulation.certify import proved_reactance, worst_reactances
+from equivar.control.ratings import Ratings
+from equivar.study.certify import proved_reactance, worst_reactances
 from equivar.study.model import Study
 from equivar_trainer.channels import watt_ratings
 

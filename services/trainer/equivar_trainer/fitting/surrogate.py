@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from equivar.arrays import Indices, Matrix
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.plant.base import Plant, Scenarios, chunks
 from equivar_trainer.channels import AnyPlant, Channels
 from equivar_trainer.fitting.equilibrium import Clipping, equilibrium

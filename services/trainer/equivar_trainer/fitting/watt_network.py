@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.study.model import Study
 from equivar_trainer.channels import watt_ratings
 from equivar_trainer.fitting.network import MonotoneNetwork

@@ -5,7 +5,7 @@ import numpy as np
 
 from equivar.arrays import Matrix
 from equivar.control.der import Band
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.plant.base import Plant, Scenarios
 
 

@@ -1,18 +1,17 @@
 """The OPF on any plant: a quadratic program on its sensitivities, repeated until they agree."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from equivar.arrays import Flags, Matrix
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Band
-from equivar.control.fleet import Ratings
+from equivar.control.ratings import Ratings
 from equivar.plant.base import Plant, Scenarios, Solutions, chunks
 from equivar.progress import Progress, quiet
 from equivar_trainer.channels import AnyPlant, Channels
-from equivar_trainer.opf.circles import Circles
-from equivar_trainer.opf.live import with_live_controls
-from equivar_trainer.opf.qp import Programs, solve_programs
+from equivar_trainer.opf.qp import Circles, Programs, solve_programs
 
 _MAX_PASSES = 30
 """Leaves the halved steps enough passes to shrink a move a million times."""
@@ -22,6 +21,9 @@ _VOLTAGE_UNIT_PU = 0.01
 """About what a DER's whole range moves a voltage, which keeps a program's rows near 1."""
 _TOLERANCE = 1e-6
 """On scaled voltages and gradients: 1e-8 p.u., and a millionth of a DER's range."""
+
+_MOST_ANSWERS = 6
+"""To tap moves within one step. An OPF and a regulator that chase each other stop here."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,3 +123,37 @@ def _optimise(
         if not len(active):
             break
     return np.asarray(np.clip(q_kvar, low, high))
+
+
+def with_live_controls(
+    plant: AnyPlant, scenarios: Scenarios, optimise: Callable[[Scenarios], Matrix]
+) -> tuple[Matrix, list[Solutions]]:
+    """What `optimise` gives at the taps that each step ends with, and the power flows in parts.
+
+    Taps seldom move, so it optimises a stretch of steps at the present taps, keeps those before
+    the first move, and goes on from there. The plant is left as the last step leaves it.
+    """
+    setpoints, solved = [], []
+    start, length, answers = 0, 1, 0
+    while start < len(scenarios):
+        before, stretch = plant.switchgear, scenarios[start : start + length]
+        found = optimise(replace(stretch, taps=np.tile(before.positions, (len(stretch), 1))))
+        plant.switchgear = before
+        flows = plant.solve(stretch, found)
+        assert flows.taps is not None
+        moved = np.flatnonzero(flows.converged & (flows.taps != before.positions).any(axis=1))
+        kept = int(moved[0]) if len(moved) else len(stretch)
+        if kept == 0 and answers == _MOST_ANSWERS:
+            kept = 1
+        if kept < len(stretch):
+            plant.switchgear = before
+            flows = plant.solve(stretch[:kept], found[:kept]) if kept else flows
+        if kept:
+            setpoints.append(found[:kept])
+            solved.append(flows)
+            start, answers = start + kept, 0
+        if len(moved) and moved[0] == kept:  # make the move, and optimise that step again
+            plant.solve(stretch[kept : kept + 1], found[kept : kept + 1])
+            answers += 1
+        length = max(1, kept) if len(moved) else 2 * length
+    return np.concatenate(setpoints), solved

@@ -1,9 +1,10 @@
-"""The body of `POST /v1/jobs`, and how a submitted study is laid out on disk."""
+"""The body of `POST /v1/jobs`, with examples, and how a submitted study is laid out on disk."""
 
 import base64
 from pathlib import Path, PureWindowsPath
 from typing import Self
 
+from fastapi.openapi.models import Example
 from pydantic import Field, model_validator
 
 from equivar.errors import InputError
@@ -14,6 +15,30 @@ from equivar.study.spec import Inputs, Method, StudySpec
 STUDY_FILE = "study.toml"
 MAX_FILES = 100
 MAX_STUDY_CHARACTERS = 1_000_000
+
+_STUDY = """\
+name = "one-inverter"
+feeder = { source = "ieee37" }
+profiles = { train = "day.csv" }
+der = [{ id = "roof", bus = "740", q_max_kvar = 300, p_peak_kw = 500 }]
+"""
+_DAY = """\
+time,load:740:kw,pv:roof:kw
+2025-06-21 00:00,40,0
+2025-06-21 06:00,70,50
+2025-06-21 12:00,60,480
+2025-06-21 18:00,140,60
+"""
+
+JOB_EXAMPLES = {
+    "own": Example(
+        summary="The trainer's own study, by the paper's method", value={"method": "paper"}
+    ),
+    "sent": Example(
+        summary="A study sent with its profile, which is synthetic",
+        value={"method": "paper", "study": _STUDY, "files": {"day.csv": _DAY}},
+    ),
+}
 
 
 class JobRequest(Section):

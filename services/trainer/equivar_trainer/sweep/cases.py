@@ -1,25 +1,33 @@
-"""What a sweep is made of: one controller on one variant of one study."""
+"""What a sweep is made of: one controller on one variant of one study, packed for any worker."""
 
 import hashlib
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from threading import Lock
 from typing import Any
 
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Der
 from equivar.errors import EquivarError, InputError
+from equivar.files import Folder
 from equivar.plant.base import chunks
+from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.simulation.simulate import simulate
-from equivar.study.load import build_study
+from equivar.study.load import build_study, load_study
 from equivar.study.model import Study
+from equivar.study.spec import StudySpec
 from equivar_trainer.comparison.baselines import code_notes
 from equivar_trainer.comparison.controllers import make_fleet, run_opf, without_events
 from equivar_trainer.comparison.power import total_power
-from equivar_trainer.sweep.parcel import Parcel, pack
+
+MAX_BYTES = 512 * 2**20
+"""A study's files travel to each worker in memory."""
 
 MAX_CASES, MAX_PV_SCALE = 1_000_000, 100
 _RELEASE = version("equivar")
@@ -27,6 +35,60 @@ _METRICS_FORMAT = 3
 """Part of a case's key, so that a kept result which lacks some of today's metrics is not reused."""
 _ONE_AT_A_TIME = Lock()
 """Training sets the process's thread counts, so the threads of one worker take turns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Parcel:
+    name: str
+    spec: StudySpec
+    """It names its files as `files` does, and has a `profiles` table."""
+    files: Mapping[str, bytes]
+    digest: str
+    """Of the files' names and content."""
+
+    @contextmanager
+    def unpacked(self) -> Iterator[Folder]:
+        with TemporaryDirectory(prefix="equivar-sweep-") as root:
+            for name, content in self.files.items():
+                path = Path(root, name)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(content)
+            yield Folder(Path(root))
+
+
+def pack(path: Path | None) -> Parcel:
+    """Read and check a study. Its files keep their places relative to one another."""
+    study = load_study(path)
+    spec, profiles = study.spec, study.spec.profiles or ProfilesSpec()
+    places = {_place(file) for file in study.files}
+    if sum(place.stat().st_size for place in places) > MAX_BYTES:
+        raise InputError(f"{path}: a swept study's files may hold {MAX_BYTES >> 20} MB in all.")
+    base = os.path.commonpath([place.parent for place in places] or [Path()])
+    names = {place: place.relative_to(base).as_posix() for place in places}
+    folder = Folder(path if path and path.is_dir() else Path(path or "").parent)
+
+    def moved(name: str) -> str:
+        try:
+            return names.get(_place(folder.file(name.strip(), "")), name)
+        except InputError:  # a built-in name
+            return name
+
+    def all_moved(sources: tuple[SourceSpec, ...]) -> tuple[SourceSpec, ...]:
+        return tuple(s.model_copy(update={"file": s.file and moved(s.file)}) for s in sources)
+
+    sources = {"train": all_moved(profiles.train), "run": all_moved(profiles.run)}
+    feeder = spec.feeder.model_copy(update={"source": moved(spec.feeder.source)})
+    spec = spec.model_copy(
+        update={"feeder": feeder, "profiles": profiles.model_copy(update=sources)}
+    )
+    files = {names[place]: place.read_bytes() for place in sorted(places)}
+    hashes = [(name, hashlib.sha256(content).hexdigest()) for name, content in files.items()]
+    return Parcel(study.name, spec, files, hashlib.sha256(repr(hashes).encode()).hexdigest())
+
+
+def _place(file: Path) -> Path:
+    """A linked file stays where the link is, since it may name its neighbours."""
+    return file.parent.resolve() / file.name
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from equivar.emulation.frames import flat
 from equivar.errors import InputError, counted
 from equivar.progress import Progress, quiet
+from equivar.simulation.frames import flat
 from equivar_trainer.comparison.controllers import known_controllers
 from equivar_trainer.sweep.cases import Case, Plan, Result, cases_of, run_case
 

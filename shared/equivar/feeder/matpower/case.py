@@ -13,10 +13,10 @@ from equivar.arrays import Matrix
 from equivar.errors import InputError, listing
 from equivar.feeder.balanced import BalancedFeeder
 from equivar.feeder.base import Generator
-from equivar.feeder.branch import Branch, end_names, rated
+from equivar.feeder.matpower.expression import ScriptError
 from equivar.feeder.matpower.script import COLUMNS, FIELDS, evaluate
-from equivar.feeder.matpower.tokens import ScriptError
 from equivar.files import read_text
+from equivar.plant.branch import Branch, end_names, rated
 
 _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 _USED = {

@@ -3,8 +3,7 @@
 import numpy as np
 
 from equivar.arrays import Matrix
-from equivar.feeder.matpower.expression import Parser, Workspace
-from equivar.feeder.matpower.tokens import ScriptError, Token, statements
+from equivar.feeder.matpower.expression import Parser, ScriptError, Token, Workspace, statements
 
 FIELDS = ("baseMVA", "bus", "gen", "branch", "dcline")
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from equivar.feeder.opendss.engine import Engine, items
 from equivar.feeder.opendss.positive import reporting_factor
-from equivar.feeder.opendss.primitives import Primitive, UnsupportedError, joined
-from equivar.feeder.opendss.switchgear import Capacitor, Device, Regulator
+from equivar.plant.opendss.engine import Engine, items
+from equivar.plant.opendss.primitives import Primitive, UnsupportedError, joined
+from equivar.plant.opendss.switchgear import Capacitor, Device, Regulator
 from equivar.plant.three_phase.controls import CONTROL, Phases, Watches, steps_moved
 from equivar.plant.three_phase.network import Entries, Record, Records
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from opendssdirect import DSSException
 
-from equivar.feeder.opendss.engine import Command, Engine, definitions
-from equivar.feeder.opendss.wiring import Element
+from equivar.plant.opendss.engine import Command, Engine, definitions
+from equivar.plant.opendss.wiring import Element
 
 _UNMODELLED = ("upfc", "vsconverter", "vccs", "indmach012", "gicsource", "gicline")
 _GENERATOR_MODELS = {"3": "controls its voltage (model=3)", "6": "is user-written (model=6)"}

@@ -12,15 +12,15 @@ from equivar.arrays import ComplexArray
 from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Generator, Link, feeder_repr
-from equivar.feeder.opendss.buses import Port
-from equivar.feeder.opendss.circuit import Circuit
-from equivar.feeder.opendss.engine import Command, Engine
 from equivar.feeder.opendss.extract import Compiled, compile_circuit
-from equivar.feeder.opendss.plant import OpenDssPlant
-from equivar.feeder.opendss.primitives import UnsupportedError
-from equivar.feeder.opendss.switchgear import timed_controls
-from equivar.feeder.opendss.wiring import supplied_nodes, survey
 from equivar.plant.base import Model, Plant
+from equivar.plant.opendss.buses import Port
+from equivar.plant.opendss.circuit import Circuit
+from equivar.plant.opendss.engine import Command, Engine
+from equivar.plant.opendss.plant import OpenDssPlant
+from equivar.plant.opendss.primitives import UnsupportedError
+from equivar.plant.opendss.switchgear import timed_controls
+from equivar.plant.opendss.wiring import supplied_nodes, survey
 
 _MOST_NODE_DIGITS = 5
 """More than any model uses, and few enough to turn into a number safely."""

@@ -6,10 +6,10 @@ from dataclasses import replace
 from math import sqrt
 
 from equivar.feeder.base import Generator, VoltVar
-from equivar.feeder.opendss.buses import Bus
-from equivar.feeder.opendss.engine import Engine
 from equivar.feeder.opendss.positive import reporting_factor
-from equivar.feeder.opendss.wiring import Element
+from equivar.plant.opendss.buses import Bus
+from equivar.plant.opendss.engine import Engine
+from equivar.plant.opendss.wiring import Element
 
 _LONGEST_STEM = 56
 """Leaves room in a DER id for the number of a repeated name."""

@@ -7,10 +7,10 @@ import numpy as np
 
 from equivar.errors import listing
 from equivar.feeder.base import VoltVar
-from equivar.feeder.opendss.buses import Bus
-from equivar.feeder.opendss.engine import Engine, items
 from equivar.feeder.opendss.generators import rating_pu
-from equivar.feeder.opendss.wiring import Element
+from equivar.plant.opendss.buses import Bus
+from equivar.plant.opendss.engine import Engine, items
+from equivar.plant.opendss.wiring import Element
 
 _REACH_PU = 0.5, 1.5
 """The engine runs a curve on beyond its ends. No power flow of use is outside these voltages."""

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from math import isclose
 
-from equivar.feeder.opendss.engine import Command, Engine
-from equivar.feeder.opendss.wiring import DEVICES, GENERATING, WOUND, Element, survey
+from equivar.plant.opendss.engine import Command, Engine
+from equivar.plant.opendss.wiring import DEVICES, GENERATING, WOUND, Element, survey
 
 MAKE_POSITIVE = "makeposseq"
 _POWERS = {

@@ -9,16 +9,16 @@ import numpy as np
 
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Generator, Link
-from equivar.feeder.opendss.buses import Bus, describe_buses
-from equivar.feeder.opendss.circuit import Circuit
 from equivar.feeder.opendss.diagnosis import refusals, restless_controls
-from equivar.feeder.opendss.engine import SOLVE, Command, Engine
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.generators import misrated, nameplates
 from equivar.feeder.opendss.invcontrols import own_curves
 from equivar.feeder.opendss.positive import phases_per_conductor, reporting_factor, run_evenly
 from equivar.feeder.opendss.script import Script, read_script
-from equivar.feeder.opendss.wiring import (
+from equivar.plant.opendss.buses import Bus, describe_buses
+from equivar.plant.opendss.circuit import Circuit
+from equivar.plant.opendss.engine import SOLVE, Command, Engine
+from equivar.plant.opendss.wiring import (
     CONDUCTING,
     GENERATING,
     WOUND,

@@ -13,12 +13,11 @@ from dataclasses import dataclass, field
 from pathlib import Path, PureWindowsPath
 
 from equivar.errors import InputError, listing, suggestion
-from equivar.feeder.opendss.engine import SOLVE, Command, vocabulary
 from equivar.feeder.opendss.positive import MAKE_POSITIVE
-from equivar.feeder.opendss.properties import Editor
-from equivar.feeder.opendss.ratings import StatedRatings
-from equivar.feeder.opendss.syntax import Parameter, bare, lines, parameters, spelled_out
+from equivar.feeder.opendss.syntax import Editor, Parameter, bare, lines, parameters, spelled_out
 from equivar.files import decode
+from equivar.plant.opendss.engine import SOLVE, Command, vocabulary
+from equivar.plant.opendss.ratings import StatedRatings
 
 MOST_MEGABYTES = 200
 _DEEPEST = 40

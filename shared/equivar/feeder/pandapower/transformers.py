@@ -6,8 +6,8 @@ from dataclasses import replace
 from itertools import combinations
 from math import asin, radians, sqrt
 
-from equivar.feeder.branch import Branch, Rating, t_section
 from equivar.feeder.pandapower.tables import Row
+from equivar.plant.branch import Branch, Rating, t_section
 
 _NEXT = {"hv": "mv", "mv": "lv", "lv": "hv"}
 """`vk_hv_percent` is measured from hv to mv, and so on round the windings."""

@@ -11,10 +11,9 @@ import numpy as np
 from equivar.arrays import Array, ComplexArray, Flags, Indices, Matrix, Vector
 from equivar.compiled import subroutine
 from equivar.plant.three_phase.controls import tap_ratio
-from equivar.plant.three_phase.elimination import expand, factorise, solve_core
+from equivar.plant.three_phase.elimination import aligned_zeros, expand, factorise, solve_core
 from equivar.plant.three_phase.layout import Layout
 from equivar.plant.three_phase.load_models import lane_factors
-from equivar.plant.three_phase.simd import aligned_zeros
 
 MAX_ITERATIONS = 500
 """The fixed point slows down near voltage collapse. One that needs more counts as diverged."""
@@ -28,7 +27,7 @@ _COLLAPSED_PU = 0.1
 """A constant power that sees less than this is on no solution worth reporting."""
 
 
-class Gear(NamedTuple):
+class ControlArrays(NamedTuple):
     """The arrays of `Switchgear`, and the factored Y that belongs to them."""
 
     positions: Vector
@@ -40,7 +39,7 @@ class Gear(NamedTuple):
     factors: ComplexArray
 
 
-class Drive(NamedTuple):
+class Injections(NamedTuple):
     """Scenarios, by row."""
 
     kva: ComplexArray
@@ -77,7 +76,7 @@ class Lanes(NamedTuple):
 
 
 @subroutine
-def update_factors(layout: Layout, gear: Gear) -> None:
+def update_factors(layout: Layout, gear: ControlArrays) -> None:
     """Factor Y again if a control has moved."""
     stale = gear.coefficients[0] != 1.0
     gear.coefficients[0] = 1.0
@@ -103,7 +102,7 @@ def set_ders(layout: Layout, der_kw: Vector, q_kvar: Vector, at: Lanes, lane: in
 
 @subroutine
 def set_scenario(
-    layout: Layout, drive: Drive, row: int, q_kvar: Vector, at: Lanes, lane: int
+    layout: Layout, drive: Injections, row: int, q_kvar: Vector, at: Lanes, lane: int
 ) -> None:
     """Put a scenario in a lane. It starts from no voltage, so no result depends on an earlier."""
     for n in range(layout.first_der_port):
@@ -186,7 +185,7 @@ def der_voltages(layout: Layout, at: Lanes, lane: int, v_pu: Vector) -> None:
 
 @subroutine
 def feeder_voltages(
-    layout: Layout, gear: Gear, at: Lanes, lanes: int | None, v_pu: Matrix, loss_kw: Vector
+    layout: Layout, gear: ControlArrays, at: Lanes, lanes: int | None, v_pu: Matrix, loss_kw: Vector
 ) -> None:
     """Fill a row of `v_pu` and of `loss_kw` for each lane."""
     width, u, rows = 1 if lanes is None else lanes, at.u, layout.loss

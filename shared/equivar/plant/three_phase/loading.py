@@ -9,7 +9,7 @@ from equivar.arrays import Indices, Matrix, Vector
 from equivar.plant.base import BranchNames
 from equivar.plant.gauges import Gauges
 from equivar.plant.three_phase import kernels
-from equivar.plant.three_phase.flow import Drive, Gear, Lanes
+from equivar.plant.three_phase.flow import ControlArrays, Injections, Lanes
 from equivar.plant.three_phase.layout import Layout
 from equivar.plant.three_phase.network import Entries
 
@@ -33,7 +33,7 @@ class MovingGauges:
 
 
 def held_loading(
-    job: tuple[Layout, Gear, Drive],
+    job: tuple[Layout, ControlArrays, Injections],
     q_kvar: Matrix,
     to: kernels.Results,
     gauges: MovingGauges,

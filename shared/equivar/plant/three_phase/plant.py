@@ -25,12 +25,12 @@ from equivar.plant.base import (
 from equivar.plant.gauges import with_taps_held
 from equivar.plant.stepping import Stepping
 from equivar.plant.three_phase import kernels, tangents
-from equivar.plant.three_phase.flow import Drive, Gear, Lanes
+from equivar.plant.three_phase.elimination import VECTOR_LANES
+from equivar.plant.three_phase.flow import ControlArrays, Injections, Lanes
 from equivar.plant.three_phase.layout import Layout, lay_out
 from equivar.plant.three_phase.loading import MovingGauges, held_loading
 from equivar.plant.three_phase.network import PORT, Network, Records
 from equivar.plant.three_phase.sharing import Shared, Sharing
-from equivar.plant.three_phase.simd import VECTOR_LANES
 from equivar.plant.three_phase.stepper import ThreePhaseStepper
 
 _LANES = 32
@@ -49,8 +49,8 @@ class _Job(NamedTuple):
     """The kernels' first arguments."""
 
     layout: Layout
-    gear: Gear
-    drive: Drive
+    gear: ControlArrays
+    drive: Injections
 
 
 class ThreePhasePlant:
@@ -223,8 +223,8 @@ class ThreePhasePlant:
         operations, hunts = np.array([now.operations, now.hunts], dtype=np.int64)
         if not positions.shape == is_reversed.shape == hunts.shape == self._network.controls.shape:
             raise ValueError("the switchgear does not have one value for each control")
-        gear = Gear(positions, is_reversed, operations, hunts, *self._factored[1:])
-        drive = Drive(kva, np.array(scenarios.der_kw, dtype=float, order="C"), scale)
+        gear = ControlArrays(positions, is_reversed, operations, hunts, *self._factored[1:])
+        drive = Injections(kva, np.array(scenarios.der_kw, dtype=float, order="C"), scale)
         yield _Job(layout, gear, drive)
         if scenarios.taps is None and now.names:
             self.switchgear = Switchgear(now.names, now.is_regulator, *gear[:4])

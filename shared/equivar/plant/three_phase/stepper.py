@@ -8,14 +8,14 @@ from equivar.arrays import Array, Indices, Matrix, Vector
 from equivar.compiled import subroutine
 from equivar.plant import stepping
 from equivar.plant.three_phase import flow
+from equivar.plant.three_phase.kernels import solve_one
 from equivar.plant.three_phase.layout import Layout
-from equivar.plant.three_phase.settling import solve_one
 
 
 class ThreePhaseStepper(NamedTuple):
     layout: Layout
-    gear: flow.Gear
-    drive: flow.Drive
+    gear: flow.ControlArrays
+    drive: flow.Injections
     at: flow.Lanes
     before_pu: Array
     """The voltages across the ports a round earlier."""

@@ -8,7 +8,7 @@ import numpy as np
 from equivar.arrays import Array, Matrix, Vector
 from equivar.compiled import checked, compiled
 from equivar.plant.three_phase.elimination import expand, solve_core
-from equivar.plant.three_phase.flow import MAX_ITERATIONS, Gear, Lanes
+from equivar.plant.three_phase.flow import MAX_ITERATIONS, ControlArrays, Lanes
 from equivar.plant.three_phase.kernel_checks import check_arguments
 from equivar.plant.three_phase.layout import Layout
 from equivar.plant.three_phase.load_models import admittance_factors
@@ -49,7 +49,7 @@ def _port_responses(layout: Layout, at: Lanes) -> Matrix:
 @checked(check_arguments)
 @compiled
 def respond(
-    layout: Layout, gear: Gear, at: Lanes, du: Array, d_across: Array, unit_kva: complex
+    layout: Layout, gear: ControlArrays, at: Lanes, du: Array, d_across: Array, unit_kva: complex
 ) -> None:
     """Fill `du` [nodes, 2, lanes] in volts, and `d_across` [ports, 2, lanes] in p.u.
 
@@ -94,7 +94,7 @@ def respond(
 @compiled
 def read_slopes(
     layout: Layout,
-    gear: Gear,
+    gear: ControlArrays,
     at: Lanes,
     du: Array,
     d_across: Array,

@@ -14,8 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from equivar.errors import InputError
-from equivar.profiles.formats.intervals import Interval, IntervalSheet
-from equivar.profiles.formats.sheet import MAX_COLUMNS
+from equivar.profiles.formats.sheet import MAX_COLUMNS, Interval, IntervalSheet
 from equivar.profiles.formats.xml_stream import Element, elements
 
 _UNITS = {"72": "Wh", "73": "varh", "71": "VAh", "38": "W", "63": "var", "61": "VA"}

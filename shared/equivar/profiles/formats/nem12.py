@@ -8,8 +8,7 @@ from datetime import date
 from functools import lru_cache, partial
 
 from equivar.errors import InputError
-from equivar.profiles.formats.intervals import Interval, IntervalSheet
-from equivar.profiles.formats.sheet import RowSheet
+from equivar.profiles.formats.sheet import Interval, IntervalSheet, RowSheet
 
 _MARKET_TIME = "+10:00"  # all year, in every state of the market
 _DAY_MINUTES = 1440

@@ -1,9 +1,13 @@
-"""What the readers of all formats give."""
+"""What the readers of all formats give: a sheet of cells, in batches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from math import isfinite
 from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+import pyarrow as pa
 
 from equivar.arrays import Indices
 
@@ -14,6 +18,8 @@ HEAD_ROWS = 200
 MAX_COLUMNS = 50_000
 MAX_ROW_BYTES = 2**21
 NO_HEADER = -1
+
+_BATCH_READINGS = 50_000  # a few megabytes of Python objects
 
 
 class Batch(NamedTuple):
@@ -60,3 +66,43 @@ def unmarked(number: float) -> str:
         return str(int(number))
     sign, digits, exponent = Decimal(repr(number)).as_tuple()
     return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+
+
+class Interval(NamedTuple):
+    row: int
+    meter: str
+    start: str
+    """In ISO 8601, with its UTC offset."""
+    seconds: int
+    value: str | None
+    unit: str
+
+
+COLUMNS = Interval._fields[1:]
+
+
+@dataclass
+class IntervalSheet:
+    """`read` goes through the file from its start."""
+
+    origin: str
+    read: Callable[[], Iterator[Interval]]
+    notes: list[str] = field(default_factory=list)
+    separator: str = ","
+    head: list[list[str]] = field(default_factory=lambda: [list(COLUMNS)])
+
+    def batches(self, header: int, columns: Sequence[int]) -> Iterator[Batch]:
+        part: list[Interval] = []
+        for interval in self.read():
+            part.append(interval)
+            if len(part) == _BATCH_READINGS:
+                yield _batch(part, columns)
+                part = []
+        if part:
+            yield _batch(part, columns)
+
+
+def _batch(part: list[Interval], columns: Sequence[int]) -> Batch:
+    rows, *fields = zip(*part, strict=True)
+    kinds = [pa.float64() if name == "seconds" else pa.string() for name in COLUMNS]
+    return Batch(np.array(rows), [pa.array(fields[n], kinds[n]) for n in columns])

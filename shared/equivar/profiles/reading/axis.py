@@ -7,9 +7,8 @@ import numpy as np
 
 from equivar.arrays import Flags, Indices, Vector
 from equivar.errors import InputError
-from equivar.profiles.reading.clock import TRIED_ZONES, Clock, shown
+from equivar.profiles.reading.clock import TRIED_ZONES, Clock, in_typical_year, shown
 from equivar.profiles.reading.stamps import DAY_S
-from equivar.profiles.reading.typical import in_typical_year
 from equivar.profiles.spec import MAX_STEPS, SourceSpec, StampKind
 
 CHANGED_STEP_ROWS = 8  # so many equal gaps in a row are no accident

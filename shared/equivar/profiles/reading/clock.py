@@ -1,4 +1,6 @@
-"""Clock changes: between the times that a clock shows and instants, which run evenly."""
+"""Between the times that a clock shows and instants, which run evenly: clock changes, and the
+typical year, which has values by month, day and time whichever years they were taken from.
+"""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -8,6 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from equivar.arrays import Flags, Indices
+from equivar.profiles.model import DEFAULT_DAY
 from equivar.profiles.reading.stamps import DAY_S
 from equivar.profiles.spec import fixed_offset_s
 
@@ -16,6 +19,9 @@ TRIED_ZONES = (
     *("Australia/Sydney", "Pacific/Auckland", "Asia/Jerusalem", "America/Mexico_City"),
 )
 """One zone for each common pattern of clock changes."""
+
+TYPICAL_YEAR_S = 365 * DAY_S
+_YEAR = np.datetime64(DEFAULT_DAY, "Y").astype("datetime64[M]")  # any year of 365 days
 
 
 def shown(seconds: float) -> str:
@@ -86,3 +92,21 @@ def _changes(name: str, first_day: int, last_day: int) -> tuple[tuple[int, ...],
             changes.append(next(each for each in quarters if offset(each) != offsets[-1]))
             offsets.append(offset(end))
     return tuple(changes), tuple(offsets)
+
+
+def is_leap_day(times: Indices) -> Flags:
+    month, seconds = _month_and_rest(times)
+    return np.asarray((month == 1) & (seconds >= 28 * DAY_S))
+
+
+def in_typical_year(times: Indices) -> Indices:
+    """The same clock times in one year. 29 February becomes the 28th."""
+    month, seconds = _month_and_rest(times)
+    seconds[(month == 1) & (seconds >= 28 * DAY_S)] -= DAY_S
+    return np.asarray((_YEAR + month).astype("datetime64[s]").astype(np.int64) + seconds)
+
+
+def _month_and_rest(times: Indices) -> tuple[Indices, Indices]:
+    """The month, from 0, and the seconds into it."""
+    months = times.astype("datetime64[s]").astype("datetime64[M]")
+    return months.astype(np.int64) % 12, times - months.astype("datetime64[s]").astype(np.int64)

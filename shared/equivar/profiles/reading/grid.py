@@ -6,11 +6,10 @@ import numpy as np
 
 from equivar.arrays import Flags, Indices, Vector
 from equivar.profiles.reading import gaps
-from equivar.profiles.reading.clock import Clock, shown
+from equivar.profiles.reading.clock import TYPICAL_YEAR_S, Clock, in_typical_year, shown
 from equivar.profiles.reading.findings import Findings
 from equivar.profiles.reading.series import FileSeries, Series
 from equivar.profiles.reading.spill import Spill
-from equivar.profiles.reading.typical import TYPICAL_YEAR_S, in_typical_year
 from equivar.profiles.transform import means
 
 _CACHED_CLOCKS = 4  # each costs an array as long as the profile

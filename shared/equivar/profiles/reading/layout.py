@@ -5,8 +5,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from equivar.errors import InputError, listing, suggestion
-from equivar.profiles.formats.intervals import COLUMNS, IntervalSheet
-from equivar.profiles.formats.sheet import MAX_COLUMNS, NO_HEADER, Sheet, filled_width
+from equivar.profiles.formats.sheet import (
+    COLUMNS,
+    MAX_COLUMNS,
+    NO_HEADER,
+    IntervalSheet,
+    Sheet,
+    filled_width,
+)
 from equivar.profiles.reading.day_rows import DayColumns, DaySheet, day_columns
 from equivar.profiles.reading.header import SAMPLE_ROWS, MisfitError, find_header, positions
 from equivar.profiles.reading.numbers import is_number
@@ -14,8 +20,6 @@ from equivar.profiles.reading.targets import Mapping, fold, is_standard
 from equivar.profiles.reading.time_columns import column_kind, lacks_year, time_columns
 from equivar.profiles.reading.units import parse_unit
 from equivar.profiles.spec import SourceSpec
-
-__all__ = ["Layout", "MisfitError", "find_layout"]
 
 _UNIT_NAME = re.compile(r"units?( of measure(ment)?)?|uom|einheit|eenheid|unité|unidad")
 

@@ -19,8 +19,6 @@ from equivar.profiles.reading.targets import Mapping, fold
 from equivar.profiles.reading.units import parse_unit
 from equivar.profiles.spec import SourceSpec
 
-__all__ = ["Meter", "Readings", "RowReader"]
-
 _MAX_PROBLEMS = 20
 _LEAP_YEAR = 2024  # for a typical year that gives none, so that 29 February can be read
 _COUNT_OR_TIME = r"^\d[^\pL]*(\pL{1,3}[^\pL]*){0,2}$"

@@ -6,7 +6,7 @@ import numpy as np
 
 from equivar.arrays import Flags, Indices, Vector
 from equivar.errors import InputError
-from equivar.profiles.reading import doubts, energy, totals
+from equivar.profiles.reading import doubts, energy
 from equivar.profiles.reading.findings import Findings
 from equivar.profiles.reading.layout import Layout
 from equivar.profiles.reading.meters import Readings
@@ -37,7 +37,7 @@ class Stepper:
             return self._of_total(values)
         doubts.note_marker(self.readings, values, rows, self.findings)
         is_energy = any(feed.is_energy for feed in self.readings.feeds)
-        if is_energy and totals.looks_like_total(means[counts > 0]):
+        if is_energy and energy.looks_like_total(means[counts > 0]):
             self.findings.name("counter", f'"{self.readings.name}"')
         if (counts != 1).any() or self.timeline.length_s is not None:
             spans = self._stated_spans(values, is_energy) or (is_energy and self._spells(values))
@@ -56,14 +56,14 @@ class Stepper:
         times, readings, positions = energy.by_time(axis.instants, values)
         if len(times) < 2:
             raise InputError(f"{place}: a running total needs two readings or more.")
-        if totals.falls_too_often(readings):
+        if energy.falls_too_often(readings):
             raise InputError(
                 f"{place}: it falls too often for a running total. If it is the energy of each "
                 'step, leave out "running_total".'
             )
         # Two steps, so that one reading left out is always bridged.
         longest_s = max(60 * self.spec.max_gap_minutes + axis.step_s, 2.2 * axis.step_s)
-        found = totals.differences(times, readings, longest_s)
+        found = energy.differences(times, readings, longest_s)
         if not len(found.spans.starts):
             raise InputError(
                 f"{place}: no two readings follow one another as a running total's do."

@@ -8,14 +8,13 @@ from equivar.arrays import Flags, Indices, Vector
 from equivar.errors import InputError, listing
 from equivar.profiles.model import DEFAULT_DAY
 from equivar.profiles.reading.axis import Axis, Timing, make_axis
-from equivar.profiles.reading.clock import Clock, shown
+from equivar.profiles.reading.clock import Clock, in_typical_year, is_leap_day, shown
 from equivar.profiles.reading.findings import Findings
 from equivar.profiles.reading.hints import stamps_hint, zone_hint
 from equivar.profiles.reading.layout import Layout
 from equivar.profiles.reading.meters import Meter
 from equivar.profiles.reading.spill import Spill
 from equivar.profiles.reading.stamps import DAY_S
-from equivar.profiles.reading.typical import in_typical_year, is_leap_day
 from equivar.profiles.spec import SourceSpec, StampKind, fixed_zone
 
 _FEWEST_SUMMED_ROWS = 12  # below this, a reading may equal the sum of the others by chance

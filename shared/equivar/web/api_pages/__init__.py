@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from equivar.errors import EquivarError
-from equivar.web.asgi import App, Receive, Scope, Send
+from equivar.web.problems import App, Receive, Scope, Send
 
 PUBLIC = r"GET /docs(/[^/]*)?"
 """For a `Guard`. The pages hold no data, and ask for the token to read the schema."""

@@ -8,12 +8,12 @@ import numpy as np
 
 from equivar.arrays import Vector
 from equivar.errors import InputError, listing
-from equivar.feeder.opendss.engine import SOLVE, Engine
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.positive import MAKE_POSITIVE
 from equivar.feeder.opendss.shapes.model import ModelShapes
 from equivar.feeder.opendss.shapes.series import FLAT, Multiples, Shape, Shapes
 from equivar.feeder.opendss.shapes.solar import PvSystem, PvSystems, Settings, XyCurve
+from equivar.plant.opendss.engine import SOLVE, Engine
 
 _MAY_HAVE_SHAPES = re.compile(r"shape|=\W*default\b", re.IGNORECASE)
 """The engine has one shape of its own, called `default`."""

@@ -1,1 +1,0 @@
-from equivar_trainer.report.feeder_map import *  # noqa: F403

@@ -1,1 +1,0 @@
-from equivar_trainer.report.files import *  # noqa: F403

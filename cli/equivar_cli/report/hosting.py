@@ -1,1 +1,0 @@
-from equivar_trainer.report.hosting import *  # noqa: F403

@@ -1,1 +1,0 @@
-from equivar_trainer.report.page import *  # noqa: F403

@@ -1,1 +1,0 @@
-from equivar_trainer.report.round_charts import *  # noqa: F403

@@ -1,1 +1,0 @@
-from equivar_trainer.report.svg import *  # noqa: F403

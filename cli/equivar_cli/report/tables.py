@@ -1,1 +1,0 @@
-from equivar_trainer.report.tables import *  # noqa: F403

@@ -1,1 +1,0 @@
-from equivar_trainer.report.templates import *  # noqa: F403

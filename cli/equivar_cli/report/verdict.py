@@ -1,1 +1,0 @@
-from equivar_trainer.report.verdict import *  # noqa: F403

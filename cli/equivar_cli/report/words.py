@@ -1,1 +1,0 @@
-from equivar_trainer.report.words import *  # noqa: F403
