@@ -9,7 +9,7 @@ import pandapower as pp
 from benchmarks.common import Row, agreement, best_time, faster
 from equivar import Study, load_study
 from equivar.arrays import Matrix, Vector
-from equivar.control.ratings import Ratings
+from equivar.control.der import Ratings
 from equivar.feeder.balanced import BalancedFeeder
 from equivar.learning import FleetEnv
 from equivar.learning.policy import to_setpoint

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.common import Row, agreement, best_time, faster
 from equivar import load_study
-from equivar.control.ratings import Ratings
+from equivar.control.der import Ratings
 from equivar_trainer.opf import solve_opf
 from equivar_trainer.opf.reference import reference_opf
 

@@ -1,6 +1,8 @@
 """Arguments and options that several commands share."""
 
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -28,3 +30,19 @@ external_option = click.option(
     multiple=True,
     help="Start no agent for this DER: you will run your own. Repeat it, or give '*' for all.",
 )
+
+
+class ListingOption(click.Option):
+    """An option whose help lists `{names}` from a table, which is loaded only to show that help."""
+
+    def __init__(self, *args: Any, names: Callable[[], Iterable[str]], **kwargs: Any) -> None:
+        self._names = names
+        super().__init__(*args, **kwargs)
+
+    @property
+    def help(self) -> str | None:
+        return self._help and self._help.format(names=", ".join(self._names()))
+
+    @help.setter
+    def help(self, text: str | None) -> None:
+        self._help = text

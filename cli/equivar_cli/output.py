@@ -3,12 +3,18 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from equivar.progress import Progress
 from equivar_cli.progress import displayed
+
+if TYPE_CHECKING:
+    from equivar.simulation.results import Run
+
+_PRINTED_DERS = 12
+"""Keeps the table on one screen."""
 
 
 def print_json(result: Mapping[str, Any]) -> None:
@@ -34,3 +40,14 @@ def progress_bars() -> Iterator[Progress]:
     """Shows each stage and the time left: as bars on a terminal, and elsewhere as lines."""
     with displayed() as display:
         yield display.report
+
+
+def print_payers(runs: Mapping[str, "Run"], by: "Run") -> None:
+    """A column for each titled run."""
+    from equivar_trainer.report.payers import payer_rows
+
+    rows = payer_rows(list(runs.values()), by)
+    click.echo("\nCurtailed kWh, and the share of what each DER could have made:\n")
+    print_table(["DER", *runs], rows[:_PRINTED_DERS])
+    if len(rows) > _PRINTED_DERS:
+        click.echo(f"The {_PRINTED_DERS} largest shares of {len(rows):,}. --json gives all.")

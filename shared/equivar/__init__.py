@@ -21,12 +21,10 @@ if TYPE_CHECKING:
     from equivar.client.grid import GridClient
     from equivar.client.http import RefusedError
     from equivar.control.certificate import Certificate
-    from equivar.control.controller import Controller, CurveController
+    from equivar.control.controller import Controller, CurveController, Reading, Setpoint
     from equivar.control.curves import BlendedCurve, Hats, Headroom, PiecewiseCurve, TanhCurve
     from equivar.control.der import Band, Der
-    from equivar.control.droop import droop_curves
-    from equivar.control.fleet import Fleet
-    from equivar.control.reading import Reading, Setpoint
+    from equivar.control.fleet import Fleet, droop_curves
     from equivar.controllers import OnnxController, load_controller
     from equivar.errors import (
         CertificateError,
@@ -96,12 +94,10 @@ _NAMES = LazyNames(
             "client.grid": ["GridClient"],
             "client.http": ["RefusedError"],
             "control.certificate": ["Certificate"],
-            "control.controller": ["Controller", "CurveController"],
+            "control.controller": ["Controller", "CurveController", "Reading", "Setpoint"],
             "control.curves": ["BlendedCurve", "Hats", "Headroom", "PiecewiseCurve", "TanhCurve"],
             "control.der": ["Band", "Der"],
-            "control.droop": ["droop_curves"],
-            "control.fleet": ["Fleet"],
-            "control.reading": ["Reading", "Setpoint"],
+            "control.fleet": ["Fleet", "droop_curves"],
             "controllers": ["OnnxController", "load_controller"],
             "errors": [
                 "CertificateError",

@@ -1,12 +1,17 @@
 """The one way this package compiles a function."""
 
+import hashlib
 import inspect
+import re
+import sys
 from collections.abc import Callable, Mapping
-from functools import update_wrapper
+from contextlib import suppress
+from functools import cache, update_wrapper
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 from numba.extending import is_jitted
 
 from equivar.progress import ambient
@@ -14,8 +19,10 @@ from equivar.progress import ambient
 Function = TypeVar("Function", bound=Callable[..., Any])
 Check = Callable[[Mapping[str, Any]], None]
 
-
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+_HOLDS_KERNELS = re.compile(rb"equivar\.compiled|\.implements\(")
+_IMPORT = re.compile(rb"^from ([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def compiled(function: Function) -> Function:
@@ -24,10 +31,47 @@ def compiled(function: Function) -> Function:
     Sums may be reordered so that loops vectorise, but NaN and infinity keep their meaning: they
     are how a diverged power flow shows.
     """
-    try:
-        return cast(Function, numba.njit(cache=True, **OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**OPTIONS)(function))
+    kernel = numba.njit(**OPTIONS)(function)
+    with suppress(RuntimeError):  # there is no such folder
+        kernel._cache = _Cache(function)
+    return cast(Function, kernel)
+
+
+class _CacheFiles(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    """numba looks only at a kernel's own file, but compiles in its callees and their constants."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._digest = _kernels_digest(function.__module__.partition(".")[0])
+        super().__init__(function)
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        return str(super().get_filename_base(f"{fullname}-{self._digest}", abiflags))
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _CacheFiles
+
+
+@cache
+def _kernels_digest(package: str) -> str:
+    """Of each file with a kernel in the library or in `package`, and of all that those import."""
+    sources = _sources("equivar") | _sources(package)
+    keyed = [module for module, source in sources.items() if _HOLDS_KERNELS.search(source)]
+    for module in keyed:  # which grows as it is read
+        for home, names in _IMPORT.findall(sources[module]):
+            imported = home, *(home + b"." + name for name in re.findall(rb"\w+", names))
+            keyed += (sources.keys() & map(bytes.decode, imported)) - set(keyed)
+    return hashlib.sha256(b"".join(sources[module] for module in sorted(keyed))).hexdigest()[:12]
+
+
+def _sources(package: str) -> dict[str, bytes]:
+    """By module name."""
+    found = {}
+    for folder in map(Path, getattr(sys.modules.get(package), "__path__", ())):
+        for path in folder.rglob("*.py"):
+            module = ".".join([package, *path.relative_to(folder).with_suffix("").parts])
+            found[module.removesuffix(".__init__")] = path.read_bytes()
+    return found
 
 
 def subroutine(function: Function) -> Function:

@@ -199,8 +199,3 @@ def _toml_problem(origin: str, text: str, message: str) -> str:
         cause = "this key is given twice"
     hint = next((f" {hint}" for sign, hint in _TOML_HINTS.items() if re.search(sign, line)), "")
     return f"{origin}, line {number}: {cause[0].lower()}{cause[1:]}, in `{line}`.{hint}"
-
-
-def as_text(cell: str) -> str:
-    """With a leading apostrophe if a spreadsheet would otherwise run it as a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -6,8 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from equivar import InputError, load_study, simulate
-from equivar.control.der import Band
-from equivar.control.ratings import Ratings
+from equivar.control.der import Band, Ratings
 from equivar_cli.main import cli
 from tests.helpers import equivar_json
 

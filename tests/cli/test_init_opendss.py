@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from equivar import InputError, load_study
-from equivar.study.survey import survey
+from equivar.simulation.survey import survey
 from equivar_cli.main import cli
 from tests.feeder.opendss.plain import PlainOpenDss
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from equivar.control.curves import PiecewiseCurve
-from equivar.control.cut import cut_curve
+from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Der
-from equivar.control.grid_codes import GRID_CODES
+from equivar.control.ieee1547 import GRID_CODES
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from equivar.control.certificate import certify
+from equivar.control.certificate import certify, converges, loop_matrix
 from equivar.control.curves import TanhCurve
 from equivar.control.rule import next_cap, next_setpoint
-from equivar.control.two_curves import converges, loop_matrix
 
 seeds = st.integers(0, 2**32)
 seeded = settings(deadline=None, max_examples=60, derandomize=True)

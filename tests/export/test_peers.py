@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from opender import DER_PV, DERCommonFileFormat
 from sunspec2.file.client import FileClientDevice, FileClientModel
 
-from equivar.control.ratings import Ratings
+from equivar.control.der import Ratings
 from equivar.export.settings import nameplate_kva, rated
 from equivar.feeder.opendss import read_opendss
 from equivar.profiles.schedule import nominal
-from equivar.simulation.rounds import trajectory
+from equivar.simulation.plain_loop import trajectory
 from tests.feeder.opendss.plain import HILLSIDE, PlainOpenDss
 
 VOLTAGES = np.linspace(0.9, 1.09, 20)

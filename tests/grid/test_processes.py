@@ -12,7 +12,7 @@ import pytest
 
 from equivar import load_study
 from equivar.simulation.agents import answers
-from equivar.simulation.rounds import trajectory
+from equivar.simulation.plain_loop import trajectory
 from equivar.simulation.world import World
 from tests.grid.rig import DERS, EVENING
 from tests.helpers import droop_bundle

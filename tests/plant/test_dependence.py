@@ -11,8 +11,7 @@ from equivar.feeder.base import Generator
 from equivar.plant.base import Scenarios
 from equivar.plant.branch import Branch
 from equivar.plant.network import Zip
-from equivar.simulation import compiled_loop as compiled_rounds
-from equivar.simulation import rounds
+from equivar.simulation import compiled_loop, plain_loop
 
 Z = 0.03 + 0.04j
 DERS = [Der("pv", "b", -300.0, 300.0), Der("far", "c", -300.0, 300.0)]
@@ -75,7 +74,7 @@ def test_the_compiled_loop_ends_where_the_plain_one_does():
     fleet = Fleet(tuple(DERS), (droop, droop), 0.4)
     plain, fast = (
         loop.run_steps(CHAIN.plant(DERS), scenarios(4), fleet, np.zeros(2), 12, -1.0)
-        for loop in (rounds, compiled_rounds)
+        for loop in (plain_loop, compiled_loop)
     )
     assert fast.solutions.v_pu == pytest.approx(plain.solutions.v_pu, abs=1e-9)
     assert fast.q_kvar == pytest.approx(plain.q_kvar, abs=1e-5) and fast.q_kvar.max() > 50

@@ -11,7 +11,7 @@ from equivar.control.fleet import Fleet
 from equivar.plant.base import Plant
 from equivar.plant.loading import loading_text
 from equivar.simulation.plain_loop import emulate
-from equivar.study.survey import survey
+from equivar.simulation.survey import survey
 
 AMPS_OF_100_KVA = 100 / np.sqrt(3) / 0.4
 FEEDER = f"""

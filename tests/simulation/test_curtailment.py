@@ -8,14 +8,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from equivar import load_bundle, load_study, simulate
 from equivar.bundle.runtime import OnnxCurve
+from equivar.control.controller import Setpoint
 from equivar.control.fleet import Fleet
-from equivar.control.reading import Setpoint
 from equivar.errors import CertificateError, InputError
-from equivar.simulation.errors import with_errors
 from equivar.simulation.plain_loop import emulate
 from equivar.simulation.snapshot import Snapshot
 from equivar.simulation.world import World
-from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors
+from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors, with_errors
 from tests.feeder.opendss.plain import HILLSIDE, HILLSIDE_STUDY
 from tests.helpers import droop_bundle, pair_bundle, sunny_study
 

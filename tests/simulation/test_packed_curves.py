@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from equivar import Fleet
 from equivar.control.curves import BlendedCurve, Hats, Headroom, PiecewiseCurve, TanhCurve
 from equivar.control.der import Der
-from equivar.simulation import compiled_loop as compiled_rounds
-from equivar.simulation import rounds
+from equivar.simulation import compiled_loop, plain_loop
 from equivar.simulation.packed_curves import curve_kvar, pack
 from tests.control.test_blended import random_curve
 from tests.helpers import two_input_bundle
@@ -40,7 +39,7 @@ def test_every_kind_of_curve_is_packed_as_it_is(seed, gain, p_kw):
 
 def test_both_loops_give_each_curve_its_own_available_power(study):
     fleet, scenarios = two_input_bundle(study).fleet(study), study.run[300:1200][::100]
-    for loop in rounds, compiled_rounds:
+    for loop in plain_loop, compiled_loop:
         ends = loop.run_steps(study.plant(), scenarios, fleet, np.zeros(5), 80, -1.0)
         sun = scenarios.der_kw / [der.p_peak_kw for der in study.ders]
         droop = -np.tanh(40 * (ends.solutions.der_v_pu - 1))

@@ -7,8 +7,7 @@ from equivar import Fleet, simulate
 from equivar.control import ieee1547
 from equivar.control.curves import TanhCurve
 from equivar.profiles.schedule import Schedule
-from equivar.simulation import compiled_loop as compiled_rounds
-from equivar.simulation import rounds
+from equivar.simulation import compiled_loop, plain_loop
 from tests.helpers import droop_bundle, equivar, equivar_json
 
 
@@ -25,7 +24,7 @@ def test_the_compiled_loop_equals_the_rule_that_agents_run(study, model):
     scenarios = study.run[600:1300][::60]
     scenarios.load_kva[4] *= 1000 if model == "ac" else 1
     inputs = study.feeder.plant(ders, model), scenarios, mixed_fleet(ders), np.zeros(5), 50, -1.0
-    plain, fast = rounds.run_steps(*inputs), compiled_rounds.run_steps(*inputs)
+    plain, fast = plain_loop.run_steps(*inputs), compiled_loop.run_steps(*inputs)
     assert fast.solutions.converged.sum() == len(scenarios) - (model == "ac")
     np.testing.assert_allclose(fast.q_kvar, plain.q_kvar, atol=1e-6)
     np.testing.assert_allclose(fast.solutions.v_pu, plain.solutions.v_pu, atol=1e-10)

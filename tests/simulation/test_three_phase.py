@@ -7,13 +7,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from equivar import load_study, simulate
-from equivar.simulation.errors import with_errors
 from equivar.simulation.plain_loop import emulate
+from equivar.simulation.simulate import follow_taps
 from equivar.simulation.snapshot import Snapshot
-from equivar.simulation.taps import follow_taps
 from equivar.simulation.world import World
 from equivar.study.events import Load, Switch
-from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors
+from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors, with_errors
 from tests.feeder.opendss.plain import HILLSIDE, HILLSIDE_STUDY
 from tests.helpers import droop_bundle
 

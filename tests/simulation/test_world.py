@@ -6,7 +6,7 @@ import pytest
 
 from equivar import InputError
 from equivar.simulation.agents import answers
-from equivar.simulation.rounds import trajectory
+from equivar.simulation.plain_loop import trajectory
 from equivar.simulation.snapshot import Snapshot
 from equivar.simulation.world import World
 from equivar.study import events as spec

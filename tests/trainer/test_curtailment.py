@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from equivar import load_study, simulate
-from equivar.control.ratings import Ratings
+from equivar.control.der import Ratings
 from equivar_trainer import train
-from equivar_trainer.comparison.controllers import run_opf
-from equivar_trainer.fitting.equilibrium import Clipping, equilibrium
-from equivar_trainer.fitting.fairness import unfairness_kw
+from equivar_trainer.comparison.reach import run_opf
+from equivar_trainer.methods.closed_loop import unfairness_kw
 from equivar_trainer.opf import solve_opf
+from equivar_trainer.problem.equilibrium import Clipping, equilibrium
 from tests.helpers import sunny_study
 
 RATED = 's_kva = 800\npriority = "reactive"'

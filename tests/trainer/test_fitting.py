@@ -5,10 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from equivar.control.curves import BlendedCurve, PiecewiseCurve
-from equivar.control.der import Der
-from equivar.control.ratings import Ratings
-from equivar_trainer.fitting.equilibrium import equilibrium
-from equivar_trainer.fitting.network import MonotoneNetwork, TwoInputNetwork
+from equivar.control.der import Der, Ratings
+from equivar_trainer.problem.equilibrium import equilibrium
+from equivar_trainer.shapes.network import MonotoneNetwork, TwoInputNetwork
 
 RATINGS = Ratings.of(
     [Der("a", "1", -400.0, 400.0), Der("b", "2", -10.0, 50.0), Der("c", "3", 0, 200)]

@@ -7,13 +7,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from equivar import simulate
-from equivar.control.ratings import Ratings
+from equivar.control.channels import Channels
+from equivar.control.der import Ratings
 from equivar.study.spec import UncertaintySpec
-from equivar_trainer.channels import Channels
-from equivar_trainer.fitting.copies import Copies
-from equivar_trainer.fitting.surrogate import Sensitivities
 from equivar_trainer.opf import solve_opf
-from equivar_trainer.scenarios import training_set
+from equivar_trainer.problem.scenarios import training_set
+from equivar_trainer.problem.surrogate import Sensitivities
+from equivar_trainer.problem.variations import Variations
 from tests.simulation.test_three_phase import live_study
 
 
@@ -33,7 +33,7 @@ def test_in_the_copies_the_regulator_answers_an_error_of_the_source(live):
     unsure, base = replace(live, spec=live.spec.model_copy(update=changes)), training_set(live)
     model = Sensitivities.average(live.plant(), base.scenarios)
     channels = Channels.of(Ratings.of(live.ders), base.scenarios.der_kw)
-    copies = Copies(unsure, base, channels, model, np.random.default_rng(0))
+    copies = Variations(unsure, base, channels, model, np.random.default_rng(0))
     taps = copies.surrogate.taps
     assert_array_equal(taps[: len(base)], base.scenarios.taps)
     # The source's 0.08 p.u. are 13 steps, less the deadband on either side.

@@ -5,8 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 from equivar import load_feeder
-from equivar.control.der import Band, Der
-from equivar.control.ratings import Ratings
+from equivar.control.der import Band, Der, Ratings
 from equivar.plant.base import Scenarios
 from equivar_trainer.opf import solve_opf
 from equivar_trainer.opf.reference import reference_opf

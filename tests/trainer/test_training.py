@@ -5,14 +5,14 @@ import pytest
 
 from equivar import Fleet, InputError, load_bundle, load_study, simulate
 from equivar.control import ieee1547
-from equivar.control.ratings import Ratings
+from equivar.control.der import Ratings
 from equivar.profiles.schedule import Schedule
 from equivar.study.load import BUILTIN_STUDY
 from equivar.study.spec import TrainingSpec
 from equivar_trainer import train
-from equivar_trainer.breakpoints import fit_ieee1547
+from equivar_trainer.methods.breakpoints import fit_ieee1547
 from equivar_trainer.opf import solve_opf
-from equivar_trainer.scenarios import training_set
+from equivar_trainer.problem.scenarios import training_set
 from tests.helpers import equivar, equivar_json
 
 

@@ -11,8 +11,8 @@ from equivar.simulation.stress import under_errors
 from equivar.study.certify import certify_curves
 from equivar.study.spec import TrainingSpec, UncertaintySpec
 from equivar_trainer import train
-from equivar_trainer.breakpoints import reduce_fleet
 from equivar_trainer.comparison.controllers import make_fleet
+from equivar_trainer.methods.breakpoints import reduce_fleet
 from tests.helpers import equivar_json, two_input_bundle
 
 
@@ -69,7 +69,7 @@ def test_breakpoints_fitted_for_an_error_leave_the_band_less_under_it(small, exa
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("bias_pu", "inputs", "worst_minutes", "loss_kwh"),
-    [(0.002, ["v"], 10, 486), (0.002, ["v", "p"], 10, 480), (0.005, ["v"], None, 502)],
+    [(0.002, ["v"], 10, 487), (0.002, ["v", "p"], 10, 480), (0.005, ["v"], None, 502)],
 )
 def test_the_reference_day_is_held_with_imperfect_meters(
     reference_data, bias_pu, inputs, worst_minutes, loss_kwh

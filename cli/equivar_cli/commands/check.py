@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def command(study_path: Path | None, as_json: bool, plot: Path | None = None) -> None:
     """Say what a study's files hold, or list every problem in them."""
     from equivar import load_study
-    from equivar.study.survey import survey
+    from equivar.simulation.survey import survey
 
     notes: tuple[str, ...] = ()
     try:

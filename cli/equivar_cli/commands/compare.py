@@ -8,18 +8,23 @@ from typing import TYPE_CHECKING
 import click
 
 from equivar.errors import InputError, listing
-from equivar_cli.options import PATH, json_option, study_argument
-from equivar_cli.output import print_json, print_table, progress_bars, warn
+from equivar_cli.options import PATH, ListingOption, json_option, study_argument
+from equivar_cli.output import print_json, print_payers, print_table, progress_bars, warn
 
 if TYPE_CHECKING:
     from equivar.control.controller import ControllerSource
+    from equivar.simulation.stress import Stress
     from equivar.study.model import Study
     from equivar_trainer.comparison import Comparison
-    from equivar_trainer.comparison.stress import Stress
 
 _FILES = "results.csv", "results.json", "steps.csv", "stress.csv", "curtailment.csv"
-_HEADER = "Controller", "Violations", "Loss kWh", "V min", "V max", "kvarh", "To OPF", "Rounds"
 _STRESS_HEADER = "Stressed", "Mean", "Worst", "Depth", "kWh", "Late", "Depth", "kWh", "Oscillates"
+
+
+def _controllers() -> list[str]:
+    from equivar_trainer.comparison.controllers import SELECTABLE
+
+    return [name for name in SELECTABLE if name not in ("none", "opf")]
 
 
 @click.command("compare")
@@ -36,9 +41,9 @@ _STRESS_HEADER = "Stressed", "Mean", "Worst", "Depth", "kWh", "Late", "Depth", "
 @click.option(
     "--controllers",
     metavar="A,B",
-    help="Only these, of ieee1547, the grid codes' pairs ieee1547-pair, hawaii-14h and as4777-a, "
-    "droop, ieee1547-optimised, paper and closed-loop. "
-    "No control, the OPF and a model's own InvControls always run.",
+    cls=ListingOption,
+    names=_controllers,
+    help="Only these, of {names}. No control, the OPF and a model's own InvControls always run.",
 )
 @click.option(
     "--controller",
@@ -81,17 +86,13 @@ def command(
     """Run a study under standard curves, learned curves and the OPF, and say which did best."""
     from equivar import load_bundle, load_study
     from equivar_trainer.comparison import compare
-    from equivar_trainer.comparison.controllers import (
-        ALL_CONTROLLERS,
-        OWN_CONTROLS,
-        known_controllers,
-    )
+    from equivar_trainer.comparison.controllers import OWN_CONTROLS, SELECTABLE, known_controllers
     from equivar_trainer.report import files, tables
 
     names = None if controllers is None else controllers.replace(",", " ").split()
     if mine := [name for name in names or () if ":" in name or name.endswith(".onnx")]:
         raise InputError(f"--controllers picks among Equivar's. Use --controller {mine[0]}.")
-    if builtin := [text for text in own if text in ALL_CONTROLLERS and not Path(text).exists()]:
+    if builtin := [text for text in own if text in SELECTABLE and not Path(text).exists()]:
         raise InputError(f"--controller is for your own. Use --controllers {builtin[0]}.")
     known_controllers(names or (), also=[OWN_CONTROLS])
     paths = [] if out is None else [out / name for name in _FILES]
@@ -156,12 +157,10 @@ def _load_own(
 def _print_results(comparison: "Comparison") -> None:
     from equivar_trainer.report import tables
 
-    switching = tables.switching_columns(comparison)
-    rows = (
-        [name, *tables.figure_cells(outcome), *(cells[row] for cells in switching.values())]
-        for row, (name, outcome) in enumerate(comparison.outcomes.items())
-    )
-    print_table([*_HEADER, *switching], rows)
+    columns = [column for column in tables.result_columns(comparison) if column.heading]
+    switching = [column.heading for column in tables.switching_columns(comparison)]
+    rows = ([o.name, *(column.cell(o) for column in columns)] for o in comparison.outcomes.values())
+    print_table(["Controller", *(column.heading for column in columns)], rows)
     profiles = comparison.study.run.profiles
     click.echo(
         f"\nViolations: steps out of band, of {len(profiles)} steps of {profiles.step_minutes:g} "
@@ -178,7 +177,6 @@ def _print_results(comparison: "Comparison") -> None:
 
 
 def _print_curtailment(comparison: "Comparison") -> None:
-    from equivar_cli.payers import print_payers
     from equivar_trainer.report.tables import curtailment_columns
 
     columns, outcomes = curtailment_columns(comparison), comparison.outcomes

@@ -5,12 +5,20 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from equivar.errors import InputError
-from equivar_cli.options import PATH, json_option
+from equivar_cli.options import PATH, ListingOption, json_option
 from equivar_cli.output import print_json, print_table, progress_bars, warn
 
 if TYPE_CHECKING:
     from equivar.bundle.store import Bundle
+    from equivar.export.settings import Settings
     from equivar.study.model import Study
+    from equivar_trainer.export import Export
+
+
+def _formats() -> list[str]:
+    from equivar.export.formats import FORMATS
+
+    return [f"{name} (a folder)" if each.each else name for name, each in FORMATS.items()]
 
 
 @click.command("export")
@@ -18,14 +26,17 @@ if TYPE_CHECKING:
 @click.option(
     "--format",
     "name",
-    type=click.Choice(["ieee1547", "sunspec", "opendss", "csv"], case_sensitive=False),
+    cls=ListingOption,
+    names=_formats,
+    metavar="NAME",
     required=True,
+    help="One of {names}.",
 )
 @click.option("--study", "study_path", type=PATH, help="Default: the one DIR was trained on.")
 @click.option(
     "--out",
     type=PATH,
-    help="A file, or for ieee1547 and sunspec a folder. Default: DIR-FORMAT, beside DIR.",
+    help="A file or a folder, as the format needs. Default: DIR-FORMAT, beside DIR.",
 )
 @click.option(
     "--points",
@@ -62,11 +73,12 @@ def command(
     and run against the full ones.
     """
     from equivar import load_bundle
-    from equivar.export.formats import default_destination
+    from equivar.export.formats import default_destination, format_named
     from equivar.export.settings import DEFAULT_REACTION_S
     from equivar_trainer.export import export_settings
 
-    if name == "ieee1547" and points not in (None, 4):
+    name = name.lower()
+    if format_named(name).in_1547_ranges and points not in (None, 4):
         raise click.UsageError("an IEEE 1547 curve has 4 points, so --points does not apply.")
     bundle = load_bundle(models)
     study = _study(bundle, models, study_path)
@@ -85,7 +97,7 @@ def command(
     if as_json:
         print_json(export.metrics())
     else:
-        _print(export.metrics())
+        _print(export)
 
 
 def _study(bundle: "Bundle", models: Path, path: Path | None) -> "Study":
@@ -102,30 +114,37 @@ def _study(bundle: "Bundle", models: Path, path: Path | None) -> "Study":
     return study
 
 
-def _print(result: dict[str, Any]) -> None:
-    _print_curves("DER (nameplate)", result["curves"], ("nameplate_kva", "kVA"), ("q_kvar", "kvar"))
-    if watt_curves := result["watt_curves"]:
-        click.echo()
-        _print_curves("Volt/Watt (rated)", watt_curves, ("rated_kw", "kW"), ("p_max_kw", "kW"))
-    click.echo(f"\n{textwrap.fill(_assumptions(result), 100)}\n")
+def _print(export: "Export") -> None:
+    result, fleet = export.metrics(), export.settings.fleet
+    _print_curves(export.settings)
+    click.echo(f"{textwrap.fill(_assumptions(result, [k.title for k in fleet.kinds]), 100)}\n")
     _print_cost(result)
     count = len(result["files"])
     click.echo(f"\nWrote {f'{count} files in ' if count > 1 else ''}{result['out']}")
 
 
-def _print_curves(
-    title: str, curves: dict[str, Any], base: tuple[str, str], values: tuple[str, str]
-) -> None:
-    """`base` and `values` are each a key of a curve, with its unit."""
-    rows, points = [], max(len(curve["v_pu"]) for curve in curves.values())
-    for der, curve in curves.items():
-        name, blanks = f"{der} ({curve[base[0]]:g} {base[1]})", [""] * (points - len(curve["v_pu"]))
-        rows.append([name, "p.u.", *(f"{v_pu:.4f}" for v_pu in curve["v_pu"]), *blanks])
-        rows.append(["", values[1], *(f"{value:.2f}" for value in curve[values[0]]), *blanks])
-    print_table([title, "", *map(str, range(1, points + 1))], rows)
+def _print_curves(settings: "Settings") -> None:
+    """A table for each kind of curve, with the rating that its settings are shares of."""
+    from equivar.control.channels import CAP, Q
+    from equivar.export.settings import nameplate_kva, rated_kw
+
+    bases = {
+        Q: ("DER (nameplate)", nameplate_kva, "kVA"),
+        CAP: (f"{CAP.title} (rated)", rated_kw, "kW"),
+    }
+    for kind in settings.fleet.kinds:
+        title, base, unit = bases[kind]
+        curves = {d: c for d in settings.study.ders if (c := settings.curves_of(d).get(kind))}
+        rows, points = [], max(len(curve.v_pu) for curve in curves.values())
+        for der, curve in curves.items():
+            name, blanks = f"{der.id} ({base(der):g} {unit})", [""] * (points - len(curve.v_pu))
+            rows.append([name, "p.u.", *(f"{v_pu:.4f}" for v_pu in curve.v_pu), *blanks])
+            rows.append(["", kind.unit, *(f"{value:.2f}" for value in curve.q_kvar), *blanks])
+        print_table([title, "", *map(str, range(1, points + 1))], rows)
+        click.echo()
 
 
-def _assumptions(result: dict[str, Any]) -> str:
+def _assumptions(result: dict[str, Any], kinds: list[str]) -> str:
     from equivar.control.rule import ROUNDS_PER_MINUTE
 
     text = (
@@ -137,8 +156,8 @@ def _assumptions(result: dict[str, Any]) -> str:
     if rounds := result["measurement_delay_rounds"]:
         text += f", on a measurement up to {rounds * 60 / ROUNDS_PER_MINUTE:g} s old"
     text += "."
-    if result["watt_curves"]:
-        text += " Volt/Var and Volt/Watt are certified together, with that response time for both."
+    if len(kinds) > 1:
+        text += f" {' and '.join(kinds)} are certified together, with that response time for both."
     if "p" in result["bundle_inputs"]:
         text += (
             " The bundle's curves also read the available power, which no standard inverter can. "

@@ -63,7 +63,7 @@ def _limits(text: str) -> tuple[float, float] | None:
 @click.option(
     "--curtail",
     is_flag=True,
-    help="Let the DERs give up active power, so that each learns a Volt/Watt curve too.",
+    help="Let the DERs give up active power, so that each also learns a curve that caps it.",
 )
 @click.option("--out", type=PATH, required=True, metavar="DIR", help="Folder for study.toml.")
 @json_option

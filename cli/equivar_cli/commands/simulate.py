@@ -5,16 +5,7 @@ from pathlib import Path
 import click
 
 from equivar_cli.options import PATH, epsilon_option, force_option, json_option, study_argument
-from equivar_cli.output import print_json, print_table, progress_bars, warn
-
-_ROWS = {
-    "violation_steps": ("Steps out of band", "d"),
-    "loss_kwh": ("Loss, kWh", ".1f"),
-    "curtailed_kwh": ("Curtailed, kWh", ".1f"),
-    "v_min_pu": ("Lowest voltage, p.u.", ".4f"),
-    "v_max_pu": ("Highest voltage, p.u.", ".4f"),
-    "reactive_kvarh": ("Reactive energy, kvarh", ".1f"),
-}
+from equivar_cli.output import print_json, print_payers, print_table, progress_bars, warn
 
 
 @click.command("simulate")
@@ -41,9 +32,9 @@ def command(
 ) -> None:
     """Run a study in this process, and report violations, loss and curtailment."""
     from equivar import load_bundle, load_study, simulate
+    from equivar.metrics import METRICS
     from equivar.plant.loading import loading_text
     from equivar.simulation.simulate import Control
-    from equivar_cli.payers import print_payers
 
     if models is not None and controller is not None:
         raise click.UsageError("Give --models or --controller, not both.")
@@ -77,9 +68,9 @@ def command(
     click.echo(f"{study.name}: {len(run.times)} steps of {run.step_minutes:g} min from {label}\n")
     columns = {name: each.metrics() for name, each in runs.items()}
     rows = [
-        [row, *("-" if m[key] is None else format(m[key], style) for m in columns.values())]
-        for key, (row, style) in _ROWS.items()
-        if key != "curtailed_kwh" or run.curtailment
+        [metric.label, *(metric.text(figures[name]) for figures in columns.values())]
+        for name, metric in METRICS.items()
+        if run.curtailment or not metric.of_curtailment
     ]
     print_table(["", *columns], rows)
     if run.curtailed_kwh > 0:

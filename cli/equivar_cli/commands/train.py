@@ -37,6 +37,7 @@ def command(
     """
     from equivar import load_study
     from equivar.bundle.store import check_destination
+    from equivar.control.channels import CAP
     from equivar.schema import validate
     from equivar.study.spec import StudySpec, TrainingSpec
 
@@ -58,7 +59,7 @@ def command(
         if "p" in study.spec.training.inputs:
             warn(["The paper's fit reads v alone. Only the closed-loop fit takes p."])
         if curtailable:
-            warn(["The paper's fit learns no Volt/Watt curve. Only the closed-loop fit does."])
+            warn([f"The paper's fit learns no {CAP.title} curve. Only the closed-loop fit does."])
         if study.spec.uncertainty:
             warn(["The paper's fit ignores [uncertainty]. Only its certificate allows for it."])
 
@@ -81,11 +82,11 @@ def command(
         allowed = {"certificate": asdict(certificate), "uncertainty": manifest.uncertainty}
         print_json({**names, **allowed, "training": figures})
         return
-    watt_count = sum(curve is not None for curve in bundle.watt_curves)
-    watts = f", with {watt_count} Volt/Watt curves" if watt_count else ""
+    capped = bundle.fleet(study, force=True).curtailing.sum()
+    caps = f", with {capped} {CAP.title} curves" if capped else ""
     click.echo(
         f"Wrote bundle {manifest.id} to {out}: {len(study.ders)} {manifest.method} curves in "
-        f"{' and '.join(bundle.inputs)}{watts}, fitted on {figures['profiles']}.\n"
+        f"{' and '.join(bundle.inputs)}{caps}, fitted on {figures['profiles']}.\n"
         f"{_allowance(manifest.uncertainty)}\n"
         f"ε = {certificate.epsilon:.4g}, which shrinks the error by a factor of "
         f"{certificate.rate:.4g} a round or better.\n"

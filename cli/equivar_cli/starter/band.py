@@ -74,7 +74,7 @@ def search_band(trial: Trial) -> Choice:
     lowest = np.array([idle.lowest_pu[rows], *(each.lowest_pu for each in tried)])
     highest = np.array([idle.highest_pu[rows], *(each.highest_pu for each in tried)])
     for (leaves, restored), band in product(_AIMS, _nearest_first(lowest[0], highest[0])):
-        out = band.excess_pu(lowest[0], highest[0]) > VIOLATION_TOLERANCE_PU
+        out = band.is_left(lowest[0], highest[0])
         if out.mean() < leaves:
             continue
         held = (band.excess_pu(lowest[:, out], highest[:, out]) <= 0).any(axis=0)

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
+from equivar.control.channels import CAP
 from equivar.control.der import Band, Der
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder, FeederSpec
@@ -50,12 +51,12 @@ _DER_KEYS = """\
 # the inverter has a rating. With priority = "reactive", p gives way to q at that rating, as in
 # IEEE 1547-2018; with "active", q gives way.
 """
-_CURTAIL_HINT = """\
+_CURTAIL_HINT = f"""\
 # Where q alone cannot hold the band, add `curtail = true` to a DER, or use `init --curtail`. It
-# then learns a Volt/Watt curve too.
+# then learns a {CAP.title} curve too.
 """
-_CURTAIL = """\
-# A DER with `curtail = true` learns a Volt/Watt curve too, which caps its active power.
+_CURTAIL = f"""\
+# A DER with `curtail = true` learns a {CAP.title} curve too, which caps its active power.
 """
 
 _SYNTHETIC_DAY = """\

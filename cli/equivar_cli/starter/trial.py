@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from equivar.arrays import Flags, Indices, Matrix, Vector
-from equivar.control.der import VIOLATION_TOLERANCE_PU, Band, Der
-from equivar.control.ratings import Ratings
+from equivar.control.der import Band, Der, Ratings
 from equivar.errors import PowerFlowDivergedError
 from equivar.feeder.base import Feeder
 from equivar.plant.base import Scenarios, chunks, concatenate
@@ -38,7 +37,7 @@ class Voltages:
         return np.nan_to_num(band.excess_pu(self.lowest_pu, self.highest_pu), nan=np.inf)
 
     def outside(self, band: Band) -> Flags:
-        return self.excess_pu(band) > VIOLATION_TOLERANCE_PU
+        return band.is_left(self.lowest_pu, self.highest_pu)
 
     @property
     def span(self) -> str:
@@ -112,7 +111,7 @@ class Trial:
                 found[n].append(self._solve(scenarios, shares[part]))
                 gears[n] = self._plant.switchgear
         ambient(stage, len(rows), len(rows))
-        return [_joined(parts) for parts in found]
+        return [concatenate(parts) for parts in found]
 
     def _solve(self, scenarios: Scenarios, shares: Matrix) -> Voltages:
         """A share from 1 to −1 is of a reactive limit. From there to −2, it also curtails."""
@@ -130,11 +129,3 @@ class Trial:
 def scenarios_at(schedule: Schedule, steps: Indices) -> Scenarios:
     stretches = np.split(steps, np.flatnonzero(np.diff(steps) != 1) + 1)
     return concatenate([schedule[int(each[0]) : int(each[-1]) + 1] for each in stretches])
-
-
-def _joined(parts: Sequence[Voltages]) -> Voltages:
-    return Voltages(
-        np.concatenate([part.lowest_pu for part in parts]),
-        np.concatenate([part.highest_pu for part in parts]),
-        np.concatenate([part.der_pu for part in parts]),
-    )

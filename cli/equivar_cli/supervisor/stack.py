@@ -21,8 +21,7 @@ from equivar.web.bind import LOOPBACK, local_url
 from equivar.web.credentials import TOKEN_VARIABLE, agent_credential, operator_token
 from equivar.web.guard import HOSTS_VARIABLE
 from equivar.wire.agent import Transport
-from equivar.wire.grid import Mode, Status
-from equivar.wire.timing import check_timing
+from equivar.wire.grid import Mode, Status, check_timing
 from equivar_cli.supervisor.agents import agent_groups
 from equivar_cli.supervisor.preflight import (
     RUNS_FILE,

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equivar.bundle.store import Bundle, make_bundle
+from equivar.bundle.store import Bundle, bundle_of
 from equivar.control.curves import PiecewiseCurve, TanhCurve
+from equivar.control.fleet import Fleet
 from equivar.errors import InputError
 from equivar.simulation.world import World
-from equivar.study.certify import certify_curves
+from equivar.study.certify import coupling_of
 from equivar.study.events import Load
 from equivar.study.model import Study
 
@@ -33,13 +34,10 @@ def droop_bundle(study: Study) -> Bundle:
         for der in study.ders
     ]
     above_pu = np.array([high, high + (high - low) / 2])
-    watt_curves = [
-        PiecewiseCurve(above_pu, np.array([der.p_peak_kw, 0.0])) if der.curtail else None
-        for der in study.ders
-    ]
-    epsilon = min(_GENTLE_EPSILON, certify_curves(study, curves, None, watt_curves).epsilon / 2)
-    certificate = certify_curves(study, curves, epsilon, watt_curves)
-    return make_bundle(study, curves, certificate, "droop", watt_curves=watt_curves)
+    caps = [PiecewiseCurve(above_pu, np.array([d.p_peak_kw, 0.0])) for d in study.ders if d.curtail]
+    fleet, coupling = Fleet.of_channels(study.ders, [*curves, *caps], 1.0), coupling_of(study)
+    epsilon = min(_GENTLE_EPSILON, coupling.certify(fleet).epsilon / 2)
+    return bundle_of(study, fleet, coupling.certify(fleet, epsilon), "droop", {})
 
 
 class Probe(NamedTuple):

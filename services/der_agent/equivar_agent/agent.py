@@ -11,8 +11,7 @@ from typing import Any
 
 from equivar.client.agent import answer_of
 from equivar.client.link import Link
-from equivar.control.controller import cap_after, controllers_for, reset_all
-from equivar.control.rule import next_setpoint
+from equivar.control.controller import controllers_for, follow, reset_all
 from equivar.controllers.load import load_controller
 from equivar.errors import CertificateError
 from equivar.wire.agent import Answer, Message
@@ -90,11 +89,11 @@ class CurveAgent:
 def _add_setpoints(answer: Answer, message: Message, loaded: Loaded, epsilon: float) -> None:
     """Each DER's next q and cap, from its own reading alone."""
     for der, own in message.ders.items():
-        curves, limits = loaded.curves[der], (own.q_min_kvar, own.q_max_kvar)
-        curve_kvar = curves.at(own.v_pu, own.p_kw)
-        answer.q_kvar[der] = next_setpoint(own.q_kvar, curve_kvar, epsilon, *limits)
+        curves = loaded.curves[der]
+        setpoint = follow(own, curves.values_at(own.v_pu, own.p_kw), (epsilon, epsilon))
+        answer.q_kvar[der] = setpoint.q_kvar
         if curves.caps_power:
-            answer.p_max_kw[der] = cap_after(own, curves.last_cap_kw, epsilon)
+            answer.p_max_kw[der] = setpoint.p_max_kw
 
 
 class OwnAgent:

@@ -16,8 +16,7 @@ from equivar.errors import InputError
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import operator_token
 from equivar.web.program import run, start_logging
-from equivar.wire.grid import Mode
-from equivar.wire.timing import check_timing
+from equivar.wire.grid import Mode, check_timing
 
 _PATH = click.Path(path_type=Path)
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.simulation.clock import find_position
-from equivar.simulation.settling import SwingWatch
+from equivar.simulation.stability import SwingWatch
+from equivar.simulation.switching import HuntWatch
 from equivar.simulation.timeline import Entry
 from equivar.simulation.world import World
 from equivar.study.events import Event, Load
@@ -20,7 +21,6 @@ from equivar.web.problems import Problem
 from equivar.wire.agent import DEAD_AFTER_S
 from equivar.wire.grid import ClockRequest, ResetRequest
 from equivar_grid.agents.hub import Hub
-from equivar_grid.hunting import HuntWatch
 from equivar_grid.runs.format import Settings
 from equivar_grid.runs.recorder import Recorder
 

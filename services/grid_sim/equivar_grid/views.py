@@ -7,7 +7,7 @@ from typing import Any
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.certificate import Certificate
-from equivar.control.der import VIOLATION_TOLERANCE_PU
+from equivar.control.channels import CAP
 from equivar.errors import listing
 from equivar.feeder.layout import positions
 from equivar.plant.base import Plant, Scenarios, Solutions, completed
@@ -106,7 +106,7 @@ class Views:
         return wire.State(
             **dict(self.clock()),
             **dict(self._flows.controlled()),
-            in_band=bool(self._study.band.excess_pu(v_pu, v_pu).max() <= VIOLATION_TOLERANCE_PU),
+            in_band=not self._study.band.is_left(v_pu, v_pu).any(),
             q_kvar=named(self.der_ids, world.q_kvar),
             p_kw=named(self.der_ids, world.conditions.scenario.der_kw[0]),
             p_produced_kw=named(self.der_ids, world.produced.der_kw[0]),
@@ -263,7 +263,7 @@ class Views:
             return []
         return [
             f"The agent of {listing(ders)} follows the bundle but sends no p_max_kw, so the "
-            "Volt/Watt curve is not running there."
+            f"{CAP.title} curve is not running there."
         ]
 
     def _own_step_warnings(self, certificate: Certificate) -> list[str]:

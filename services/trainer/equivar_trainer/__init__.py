@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 from equivar.lazy import LazyNames
 
 if TYPE_CHECKING:
-    from equivar_trainer.comparison import Comparison, Outcome, compare
+    from equivar_trainer.comparison.compare import compare
+    from equivar_trainer.comparison.outcomes import Comparison, Outcome
     from equivar_trainer.export import Export, export_settings
     from equivar_trainer.report.page import write_report
     from equivar_trainer.sweep.cases import Plan

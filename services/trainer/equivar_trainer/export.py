@@ -7,9 +7,9 @@ from typing import Any
 
 from equivar.bundle.manifest import MANIFEST_FILE
 from equivar.bundle.store import Bundle
-from equivar.errors import InputError, counted, listing, suggestion
-from equivar.export.formats import FORMATS, caveats, check_destination
-from equivar.export.settings import DEFAULT_REACTION_S, Settings, nameplate_kva, rated, rated_kw
+from equivar.errors import InputError, counted
+from equivar.export.formats import caveats, check_destination, format_named
+from equivar.export.settings import DEFAULT_REACTION_S, Format, Settings, rated
 from equivar.progress import Progress, quiet
 from equivar.simulation.stress import draws_for
 from equivar.study.model import Study
@@ -84,24 +84,7 @@ class Export:
             "measurement_delay_rounds": study.spec.training.delay_rounds,
             "bundle_inputs": self.bundle.inputs,
             "certificate": asdict(settings.certificate),
-            "curves": {
-                der.id: {
-                    "v_pu": curve.v_pu.tolist(),
-                    "q_kvar": curve.q_kvar.round(9).tolist(),
-                    "nameplate_kva": nameplate_kva(der),
-                    "priority": der.priority,
-                }
-                for der, curve in settings.inverters
-            },
-            "watt_curves": {
-                der.id: {
-                    "v_pu": curve.v_pu.tolist(),
-                    "p_max_kw": curve.q_kvar.round(9).tolist(),
-                    "rated_kw": rated_kw(der),
-                }
-                for der in settings.study.ders
-                if (curve := settings.watt_curve(der))
-            },
+            **settings.points(),
             "profiles": study.run.profiles.label,
             "full": full.metrics(),
             "exported": reduced.metrics(),
@@ -157,8 +140,8 @@ def export_settings(
         >>> [file.name for file in export.files]
         ['pv740.csv', 'pv736.csv', 'pv722.csv', 'pv725.csv', 'pv731.csv']
     """
-    _check_format(format_name, points)
-    chosen, out = FORMATS[format_name], Path(out)
+    chosen, out = format_named(format_name), Path(out)
+    _check_points(chosen, points)
     study = study_as_trained(study, bundle)
     # Forced, since the curves that are written get a certificate of their own.
     fleet, draws = bundle.fleet(study, force=True), draws_for(study, draws)
@@ -175,13 +158,10 @@ def export_settings(
     return Export(study, bundle, format_name, out, tuple(files), settings, cost, warnings)
 
 
-def _check_format(name: str, points: int | None) -> None:
-    if name not in FORMATS:
-        hint = suggestion(name, FORMATS) or f" There are {listing(FORMATS)}."
-        raise InputError(f'there is no format "{name}".{hint}')
+def _check_points(chosen: Format, points: int | None) -> None:
     if points is None:
         return
-    if name == "ieee1547" and points != 4:
+    if chosen.in_1547_ranges and points != 4:
         raise InputError(f"an IEEE 1547 curve has 4 points, not {points}.")
     if points not in _POINTS:
         raise InputError(f"points must be from {_POINTS[0]} to {_POINTS[-1]}, not {points}.")

@@ -5,10 +5,10 @@ from typing import Any
 
 from equivar.bundle.store import Bundle
 from equivar.control.fleet import Fleet
-from equivar.control.ieee1547 import epsilon_for
+from equivar.control.ieee1547 import epsilon_for, longest_response_s
 from equivar.errors import CertificateError
 from equivar.export.formats import FORMATS
-from equivar.export.settings import Settings, longest_response_s, with_reaction_time
+from equivar.export.settings import Settings, with_reaction_time
 from equivar.progress import Progress, quiet
 from equivar.schema import validate
 from equivar.simulation.results import Run
@@ -17,8 +17,6 @@ from equivar.simulation.stress import Trials, stressed_uncertainty, under_errors
 from equivar.study.events import MAX_DELAY_ROUNDS
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
-from equivar_trainer.channels import curtailing_as
-from equivar_trainer.comparison.controllers import without_events
 
 _REFIT_MARGIN = 1.25
 """Room for the rounding of breakpoints, which can steepen a curve."""
@@ -48,12 +46,11 @@ def study_as_trained(study: Study, bundle: Bundle) -> Study:
     manifest, training = bundle.manifest, study.spec.training
     if study.spec.uncertainty is None and manifest.uncertainty:
         uncertainty = validate(UncertaintySpec, manifest.uncertainty, f"bundle {manifest.id}")
-        study = replace(study, spec=study.spec.model_copy(update={"uncertainty": uncertainty}))
+        study = study.with_spec(uncertainty=uncertainty)
     fairness = manifest.training.get("fairness", training.fairness)
     cap = manifest.training.get("max_slope_kvar_per_pu") or training.max_slope_kvar_per_pu
     delay_rounds = max(bundle.certificate.delay_rounds, training.delay_rounds)
-    return _with_training(
-        study,
+    return study.with_training(
         delay_rounds=delay_rounds,
         max_slope_kvar_per_pu=cap,
         inputs=("v",),
@@ -94,12 +91,12 @@ def reduce_to_settings(
 
     Curves too steep for the longest response time are fitted again under a lower cap on slope.
     """
-    study = curtailing_as(study, fleet)
+    study = study.curtailing_as(fleet)
     delayed = with_reaction_time(study, reaction_s)
-    from equivar_trainer.breakpoints import fit_ieee1547, reduce_fleet  # these load torch
+    from equivar_trainer.methods.breakpoints import fit_ieee1547, reduce_fleet
 
     def attempt(fitted_on: Study) -> Settings:
-        if format_name == "ieee1547":
+        if FORMATS[format_name].in_1547_ranges:
             reduced = fit_ieee1547(fitted_on, progress)
         else:
             reduced = reduce_fleet(fitted_on, fleet, points, progress)
@@ -108,8 +105,8 @@ def reduce_to_settings(
     try:
         return attempt(delayed)
     except CertificateError:
-        slowest = epsilon_for(longest_response_s(bool(fleet.watt_curves)) - reaction_s)
-        return attempt(_with_training(delayed, epsilon=_REFIT_MARGIN * slowest))
+        slowest = epsilon_for(longest_response_s(fleet.curtails) - reaction_s)
+        return attempt(delayed.with_training(epsilon=_REFIT_MARGIN * slowest))
 
 
 def cost_of(
@@ -124,10 +121,5 @@ def cost_of(
     delayed = with_delay(study, min(settings.certificate.delay_rounds, MAX_DELAY_ROUNDS))
     exported = simulate(delayed, exported_fleet, progress=progress)
     fleets = {"full": fleet, "exported": exported_fleet}
-    stressed = under_errors(without_events(study)[0], fleets, draws, progress) if draws else {}
+    stressed = under_errors(study.with_spec(event=()), fleets, draws, progress) if draws else {}
     return Cost(full, exported, stressed)
-
-
-def _with_training(study: Study, **changes: object) -> Study:
-    training = study.spec.training.model_copy(update=changes)
-    return replace(study, spec=study.spec.model_copy(update={"training": training}))

@@ -20,9 +20,6 @@ from equivar.control.curves import (
 )
 from equivar.errors import InputError
 
-LearnedCurve = Curve
-"""What a bundle can hold: tanh steps or breakpoints, or several of them blended by `Hats`."""
-
 _Graph = tuple[dict[str, Array], list[onnx.NodeProto]]
 """Constants, and the nodes that lead from `v_pu` to `swing`."""
 
@@ -35,11 +32,11 @@ def parts_of(curve: Curve) -> tuple[VoltageCurve, ...]:
     return curve.parts if isinstance(curve, BlendedCurve) else (curve,)
 
 
-def to_onnx(curve: LearnedCurve, watt_curve: LearnedCurve | None = None) -> bytes:
+def to_onnx(curve: Curve, watt_curve: Curve | None = None) -> bytes:
     return bytes(_model(curve, watt_curve).SerializeToString())
 
 
-def from_onnx(content: bytes, origin: str) -> LearnedCurve:
+def from_onnx(content: bytes, origin: str) -> Curve:
     """As `read_curves`, for a file with a Volt/Var curve alone."""
     curve, watt_curve = read_curves(content, origin)
     if watt_curve is not None:
@@ -47,7 +44,7 @@ def from_onnx(content: bytes, origin: str) -> LearnedCurve:
     return curve
 
 
-def read_curves(content: bytes, origin: str) -> tuple[LearnedCurve, LearnedCurve | None]:
+def read_curves(content: bytes, origin: str) -> tuple[Curve, Curve | None]:
     """The curves in a file written by `to_onnx`. Any other graph has no known slope bound."""
     try:
         graph = onnx.load_model_from_string(content).graph
@@ -69,7 +66,7 @@ def read_curves(content: bytes, origin: str) -> tuple[LearnedCurve, LearnedCurve
     )
 
 
-def _curve(values: dict[str, Vector]) -> LearnedCurve:
+def _curve(values: dict[str, Vector]) -> Curve:
     parts = _read_breakpoints(values) if "starts_pu" in values else _read_steps(values)
     if "ramp_starts_kw" in values:
         knots_kw = np.append(values["ramp_starts_kw"], values["ramp_ends_kw"][-1:])
@@ -130,7 +127,7 @@ def _breakpoints_graph(parts: list[PiecewiseCurve]) -> _Graph:
     ]
 
 
-def _curve_graph(curve: LearnedCurve) -> _Graph:
+def _curve_graph(curve: Curve) -> _Graph:
     """Its nodes lead on from `swing` to `q_kvar`."""
     parts = parts_of(curve)
     if steps := [part for part in parts if isinstance(part, TanhCurve)]:
@@ -145,7 +142,7 @@ def _curve_graph(curve: LearnedCurve) -> _Graph:
     return constants, nodes
 
 
-def _watt_graph(curve: LearnedCurve) -> _Graph:
+def _watt_graph(curve: Curve) -> _Graph:
     """The same graph under other names, so that it can stand beside a Volt/Var curve's."""
     constants, nodes = _curve_graph(curve)
     outside = {"v_pu": "v_pu", "p_kw": "p_kw", "q_kvar": "p_max_kw"}
@@ -154,7 +151,7 @@ def _watt_graph(curve: LearnedCurve) -> _Graph:
     return {_WATT + name: value for name, value in constants.items()}, nodes
 
 
-def _model(curve: LearnedCurve, watt_curve: LearnedCurve | None = None) -> onnx.ModelProto:
+def _model(curve: Curve, watt_curve: Curve | None = None) -> onnx.ModelProto:
     (constants, nodes), inputs, outputs = _curve_graph(curve), ["v_pu"], ["q_kvar"]
     if watt_curve is not None:
         watt_constants, watt_nodes = _watt_graph(watt_curve)

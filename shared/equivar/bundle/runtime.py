@@ -46,7 +46,7 @@ class OnnxCurve:
 
     @property
     def last_cap_kw(self) -> float:
-        """The Volt/Watt curve at the last reading given to `at`; infinite if there is none."""
+        """The curve of the cap at the last reading given to `at`; infinite if there is none."""
         return float(self._p_max_kw[0])
 
     def at(self, v_pu: float, p_kw: float | None = None) -> float:
@@ -58,6 +58,11 @@ class OnnxCurve:
             self._p_kw[0] = p_kw
         self._session.run_with_iobinding(self._bound)
         return float(self._q_kvar[0])
+
+    def values_at(self, v_pu: float, p_kw: float) -> tuple[float, ...]:
+        """As `at`, for each of the DER's channels: its q, and then any cap."""
+        q_kvar = self.at(v_pu, p_kw)
+        return (q_kvar, self.last_cap_kw) if self.caps_power else (q_kvar,)
 
     def __call__(self, v_pu: Vector, p_kw: Vector | None = None) -> Vector:
         return self.output("q_kvar", v_pu, p_kw)

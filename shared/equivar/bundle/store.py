@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from operator import attrgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -21,12 +21,11 @@ from equivar.bundle.manifest import (
     curve_file,
     sha256,
 )
-from equivar.bundle.onnx_curve import LearnedCurve, parts_of, read_curves, to_onnx
-from equivar.control.certificate import Certificate, certify
-from equivar.control.curves import BlendedCurve, PiecewiseCurve
+from equivar.bundle.onnx_curve import parts_of, read_curves, to_onnx
+from equivar.control.certificate import Certificate, certify, loop_matrix
+from equivar.control.curves import BlendedCurve, Curve, PiecewiseCurve
 from equivar.control.der import Der
-from equivar.control.fleet import Fleet
-from equivar.control.two_curves import loop_matrix
+from equivar.control.fleet import CERTIFIED_KEYS, Fleet
 from equivar.errors import InputError, counted, listing
 from equivar.files import decode
 from equivar.schema import validate
@@ -50,11 +49,11 @@ class Bundle:
 
     manifest: Manifest
     """Its id, and how, for which feeder and for which DERs it was made."""
-    curves: tuple[LearnedCurve, ...]
+    curves: tuple[Curve, ...]
     """In the order of `manifest.ders`."""
     files: Mapping[str, bytes]
     """The content of each curve file."""
-    watt_curves: tuple[LearnedCurve | None, ...] = ()
+    watt_curves: tuple[Curve | None, ...] = ()
     """As in a `Fleet`."""
 
     def __repr__(self) -> str:
@@ -93,22 +92,15 @@ class Bundle:
                 f'{origin}: it was trained for another feeder ("{manifest.feeder}" as it then '
                 f'was) than that of study "{study.name}". Train it again.'
             )
-        trained = {d.id: _as_certified(d) for d in manifest.ders}
-        wanted = {d.id: _as_certified(d) for d in study.ders}
+        shared = attrgetter(*CERTIFIED_KEYS)
+        trained, wanted = ({d.id: shared(d) for d in ders} for ders in (manifest.ders, study.ders))
         if odd := [name for name in wanted | trained if wanted.get(name) != trained.get(name)]:
             raise InputError(
                 f'{origin}: DER {listing(odd)} is not in both it and study "{study.name}" with '
                 "the same bus, ratings and priority. Train it again."
             )
         epsilon = self.certificate.epsilon if epsilon is None else epsilon
-        curves = dict(zip(trained, self.curves, strict=True))
-        watt_curves = dict(zip(trained, self.watt_curves, strict=False))
-        fleet = Fleet(
-            study.ders,
-            tuple(curves[name] for name in wanted),
-            epsilon,
-            tuple(watt_curves.get(name) for name in wanted),
-        )
+        fleet = Fleet(manifest.ders, self.curves, epsilon, self.watt_curves).matched(study.ders)
         if not force:
             self.certificate.require(epsilon, origin)
             # A manifest can be edited, so the curves themselves have the last word.
@@ -166,11 +158,11 @@ def check_destination(folder: str | PathLike[str]) -> Path:
 
 def make_bundle(
     study: Study,
-    curves: Sequence[LearnedCurve],
+    curves: Sequence[Curve],
     certificate: Certificate,
     method: str,
     training: Mapping[str, Any] | None = None,
-    watt_curves: Sequence[LearnedCurve | None] = (),
+    watt_curves: Sequence[Curve | None] = (),
 ) -> Bundle:
     """Make a bundle of your own curves, so that agents can run them.
 
@@ -194,19 +186,26 @@ def make_bundle(
         >>> curves, _ = droop_curves(study.ders, study.band)
         >>> make_bundle(study, curves, certify_curves(study, curves), "droop").save("droop")
     """
-    watt_curves = Fleet(study.ders, tuple(curves), 1.0, tuple(watt_curves)).watt_curves
-    for der, curve in zip(study.ders, curves, strict=True):
+    fleet = Fleet(study.ders, tuple(curves), 1.0, tuple(watt_curves))
+    return bundle_of(study, fleet, certificate, method, training or {})
+
+
+def bundle_of(
+    study: Study, fleet: Fleet, certificate: Certificate, method: str, training: Mapping[str, Any]
+) -> Bundle:
+    """As `make_bundle`, from a fleet on the study's DERs."""
+    for der, curve in zip(study.ders, fleet.curves, strict=True):
         if isinstance(parts_of(curve)[0], PiecewiseCurve) and not _keeps_to_limits(curve, der):
             raise InputError(
                 f"the breakpoints of {der.id} leave its q limits, {der.q_min_kvar:g} to "
                 f"{der.q_max_kvar:g} kvar."
             )
     files = {
-        curve_file(der.id): to_onnx(curve, watt_curve)
-        for der, curve, watt_curve in zip_longest(study.ders, curves, watt_curves)
+        curve_file(der.id): to_onnx(*fleet.curves_of(n).values())
+        for n, der in enumerate(study.ders)
     }
     manifest = Manifest(
-        format=_format_for(curves, watt_curves),
+        format=_format_for(fleet.curves, fleet.watt_curves),
         method=method,
         seed=study.spec.seed,
         study=study.name,
@@ -217,9 +216,9 @@ def make_bundle(
         files={name: sha256(content) for name, content in files.items()},
         certificate=certificate,
         uncertainty=study.spec.uncertainty.model_dump() if study.spec.uncertainty else {},
-        training=dict(training or {}),
+        training=dict(training),
     )
-    return Bundle(manifest, tuple(curves), files, watt_curves)
+    return Bundle(manifest, fleet.curves, files, fleet.watt_curves)
 
 
 def load_bundle(folder: str | PathLike[str]) -> Bundle:
@@ -274,21 +273,14 @@ def read_bundle(read: Callable[[str], bytes], origin: str) -> Bundle:
     return Bundle(manifest, tuple(curves), files, tuple(watt_curves) if any(watt_curves) else ())
 
 
-def _as_certified(der: Der) -> tuple[object, ...]:
-    """What a DER must share with the one that its curves were certified for."""
-    return der.bus, der.q_min_kvar, der.q_max_kvar, der.s_kva, der.priority
-
-
-def _keeps_to_limits(curve: LearnedCurve, der: Der) -> bool:
+def _keeps_to_limits(curve: Curve, der: Der) -> bool:
     rounding_kvar = 1e-9 * (der.q_max_kvar - der.q_min_kvar)
     ends_kvar = np.array([part(np.array([-np.inf, np.inf])) for part in parts_of(curve)])
     low, high = der.q_min_kvar - rounding_kvar, der.q_max_kvar + rounding_kvar
     return bool(low <= ends_kvar.min() and ends_kvar.max() <= high)
 
 
-def _format_for(
-    curves: Sequence[LearnedCurve], watt_curves: Sequence[LearnedCurve | None]
-) -> Literal[1, 2]:
+def _format_for(curves: Sequence[Curve], watt_curves: Sequence[Curve | None]) -> Literal[1, 2]:
     """The oldest format that holds the curves, so that older agents run whatever they can."""
     if any(watt_curves) or any(isinstance(curve, BlendedCurve) for curve in curves):
         return FORMAT_WITH_POWER

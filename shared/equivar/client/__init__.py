@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from equivar.client.agent import Agent
 from equivar.client.http import RefusedError
-from equivar.control.controller import Controller
-from equivar.control.reading import Reading, Setpoint
+from equivar.control.controller import Controller, Reading, Setpoint
 
 if TYPE_CHECKING:
     from equivar.client.grid import GridClient

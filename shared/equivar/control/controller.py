@@ -1,20 +1,70 @@
-"""Any control logic for one DER, and how a fleet of such controllers is made and checked."""
+"""Any control logic for one DER: what it is told and answers, and how a fleet of it is made."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from datetime import datetime
+from math import inf
 from numbers import Real
-from typing import Any, ClassVar, Protocol, TypeVar, cast
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
+from pydantic import BaseModel, Field
 
 from equivar.control.curves import Curve
-from equivar.control.reading import Reading, Setpoint
-from equivar.control.rule import next_cap, next_setpoint
+from equivar.control.rule import step
 from equivar.errors import InputError, listing, suggestion
 
+_OptionalKw = Annotated[float | None, Field(exclude_if=lambda kw: kw is None)]
+
 _NEEDS_STEP = "A controller is an object with a method step(reading) that returns q in kvar."
+
+
+class Reading(BaseModel):
+    """All that one DER knows in a round.
+
+    Examples:
+        >>> from equivar import Reading
+        >>> reading = Reading(v_pu=1.04, p_kw=600, q_kvar=0, q_min_kvar=-450, q_max_kvar=450)
+        >>> reading.q_min_kvar if reading.v_pu > 1.03 else 0.0
+        -450.0
+    """
+
+    v_pu: float
+    """The voltage at its bus, as its meter reads it."""
+    p_kw: float
+    """The active power that is available."""
+    q_kvar: float
+    """The q now applied, which the next one should start from."""
+    q_min_kvar: float
+    """The limits at this active power, as is `q_max_kvar`."""
+    q_max_kvar: float
+    time: datetime | None = None
+    """The profile's local time, which moves half a second a round unless the profile is held."""
+    p_produced_kw: _OptionalKw = None
+    """What the DER produces, if a cap or reactive priority can make that less than `p_kw`."""
+    p_max_kw: _OptionalKw = None
+    """The cap now applied, if any, which the next one should start from."""
+
+
+class Setpoint(NamedTuple):
+    """An answer that also caps active power, which only a DER with `curtail` takes.
+
+    Examples:
+        >>> from equivar import Reading, Setpoint
+        >>> class HalveWhenHigh:
+        ...     def step(self, reading):
+        ...         return Setpoint(0.0, reading.p_kw / 2 if reading.v_pu > 1.05 else None)
+        >>> reading = Reading(v_pu=1.06, p_kw=600, q_kvar=0, q_min_kvar=-450, q_max_kvar=450)
+        >>> HalveWhenHigh().step(reading)
+        Setpoint(q_kvar=0.0, p_max_kw=300.0)
+    """
+
+    q_kvar: float
+    """Positive for injection."""
+    p_max_kw: float | None = None
+    """0 or more. It holds until the next answer, and None lifts it."""
 
 
 class Controller(Protocol):
@@ -65,7 +115,7 @@ class CurveController:
         watt_epsilon: The step size of the cap, if it is not `epsilon`.
 
     Raises:
-        InputError: Unless `epsilon` is above 0 and at most 1.
+        InputError: Unless each step size is above 0 and at most 1.
 
     Examples:
         >>> from equivar import CurveController, PiecewiseCurve, Reading
@@ -81,23 +131,29 @@ class CurveController:
     memoryless: ClassVar = True
 
     def __post_init__(self) -> None:
-        check_epsilon(self.epsilon)
+        for epsilon in self._epsilons:
+            check_epsilon(epsilon)
+
+    @property
+    def _epsilons(self) -> tuple[float, float]:
+        return self.epsilon, self.epsilon if self.watt_epsilon is None else self.watt_epsilon
 
     def step(self, reading: Reading) -> float | Setpoint:
         inputs = np.array(reading.v_pu), np.array(reading.p_kw)
-        limits = reading.q_min_kvar, reading.q_max_kvar
-        q_kvar = next_setpoint(reading.q_kvar, float(self.curve(*inputs)), self.epsilon, *limits)
-        if self.watt_curve is None:
-            return q_kvar
-        curve_kw, epsilon = float(self.watt_curve(*inputs)), self.watt_epsilon or self.epsilon
-        return Setpoint(q_kvar, cap_after(reading, curve_kw, epsilon))
+        values = [float(curve(*inputs)) for curve in (self.curve, self.watt_curve) if curve]
+        setpoint = follow(reading, values, self._epsilons)
+        return setpoint if self.watt_curve else setpoint.q_kvar
 
 
-def cap_after(reading: Reading, curve_kw: float, epsilon: float) -> float | None:
-    """`next_cap` for one reading, with None for no cap."""
-    now_kw = np.inf if reading.p_max_kw is None else reading.p_max_kw
-    cap_kw = next_cap(now_kw, curve_kw, epsilon, reading.p_kw)
-    return None if cap_kw == np.inf else cap_kw
+def follow(reading: Reading, curve_values: Sequence[float], epsilons: Sequence[float]) -> Setpoint:
+    """One DER's next setpoint, from its curves at that reading: of its q, and then of any cap."""
+    limits = reading.q_min_kvar, reading.q_max_kvar
+    q_kvar = step(reading.q_kvar, curve_values[0], epsilons[0], *limits, False)
+    if len(curve_values) == 1:
+        return Setpoint(q_kvar)
+    now_kw = inf if reading.p_max_kw is None else reading.p_max_kw
+    cap_kw = step(now_kw, curve_values[1], epsilons[1], 0.0, reading.p_kw, True)
+    return Setpoint(q_kvar, None if cap_kw == inf else cap_kw)
 
 
 def controllers_for(source: ControllerSource, der_ids: Sequence[str]) -> dict[str, Controller]:

@@ -116,8 +116,8 @@ class PiecewiseCurve:
 
     Attributes:
         v_pu: The breakpoints' voltages, rising.
-        q_kvar: The q at each, positive for injection, and never rising. In a Volt/Watt curve these
-            are caps in kW.
+        q_kvar: The q at each, positive for injection, and never rising. In a curve that caps p,
+            these are kW.
 
     Raises:
         InputError: If the breakpoints are out of order, jump, or are not finite.
@@ -308,3 +308,21 @@ def _layout(curve: VoltageCurve) -> tuple[object, ...]:
 
 
 Curve = VoltageCurve | BlendedCurve
+
+
+def cut_curve(curve: PiecewiseCurve, low: float, high: float) -> PiecewiseCurve:
+    """The same curve, level at `high` and `low` where it went beyond them. It gains no points."""
+    v_pu, values = curve.v_pu, curve.q_kvar
+    if values[0] <= low or values[-1] >= high:
+        return PiecewiseCurve(v_pu, values.clip(low, high))
+    if above := int((values > high).sum()):
+        segment = [above, above - 1]
+        crossing_pu = np.interp(high, values[segment], v_pu[segment])
+        kept = v_pu > crossing_pu
+        v_pu, values = np.r_[crossing_pu, v_pu[kept]], np.r_[high, values[kept]]
+    if below := int((values < low).sum()):
+        segment = [-below, -below - 1]
+        crossing_pu = np.interp(low, values[segment], v_pu[segment])
+        kept = v_pu < crossing_pu
+        v_pu, values = np.r_[v_pu[kept], crossing_pu], np.r_[values[kept], low]
+    return PiecewiseCurve(v_pu, values)

@@ -1,17 +1,26 @@
-"""A set of inverters with their curves and their common step size."""
+"""A set of inverters with a curve and a step size for each channel.
+
+The public arguments name a fleet's two kinds of curve. All else reads them as channels.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import zip_longest
 
 import numpy as np
 
 from equivar.arrays import Array, Flags, Vector
+from equivar.control.channels import CAP, Channels, Kind, Q
 from equivar.control.controller import Controller, CurveController, check_epsilon
 from equivar.control.curves import BlendedCurve, Curve, PiecewiseCurve
-from equivar.control.der import Der
+from equivar.control.der import Band, Der, Ratings
+from equivar.control.ieee1547 import CAP_RAMP
 from equivar.errors import InputError, counted, listing, suggestion
+
+CERTIFIED_KEYS = "bus", "q_min_kvar", "q_max_kvar", "s_kva", "priority"
+"""What a DER must share with the one that its curves were made for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +81,7 @@ class Fleet:
         self._check_watt_curves()
 
     def __repr__(self) -> str:
-        kinds = "Volt/Var and Volt/Watt" if self.watt_curves else "Volt/Var"
+        kinds = " and ".join(kind.title for kind in self.kinds)
         return f"<Fleet: {counted(len(self.ders), 'DER')}, {kinds}, ε = {self.epsilon:.3g}>"
 
     def matched(self, ders: Sequence[Der]) -> "Fleet":
@@ -92,7 +101,7 @@ class Fleet:
             f"DER {name}: {key} is {getattr(der, key)} in the fleet, and "
             f"{getattr(wanted[name], key)} in the study."
             for name, der in own.items()
-            for key in ("bus", "q_min_kvar", "q_max_kvar", "s_kva", "priority")
+            for key in CERTIFIED_KEYS
             if name in wanted and getattr(der, key) != getattr(wanted[name], key)
         ]
         if problems:
@@ -119,6 +128,51 @@ class Fleet:
         flat = PiecewiseCurve(np.array([0.9, 1.1]), np.zeros(2))
         return cls(tuple(ders), (flat,) * len(ders), 1.0)
 
+    @classmethod
+    def of_channels(cls, ders: Sequence[Der], curves: Sequence[Curve], epsilon: float) -> "Fleet":
+        """From a curve for each q, and then either none or one for each DER with `curtail`."""
+        rest = iter(curves[len(ders) :])
+        watt_curves = tuple(next(rest, None) if der.curtail else None for der in ders)
+        return cls(tuple(ders), tuple(curves[: len(ders)]), epsilon, watt_curves)
+
+    def with_epsilon(self, epsilon: float) -> "Fleet":
+        """With that step size on every channel."""
+        return replace(self, epsilon=epsilon, watt_epsilon=None)
+
+    @cached_property
+    def channels(self) -> Channels:
+        """Which DER each of `all_curves` belongs to, and its range."""
+        return Channels.capping(Ratings.of(self.ders), self.curtailing)
+
+    @property
+    def kinds(self) -> tuple[Kind, ...]:
+        """Of channel, that any of its DERs has."""
+        return (Q, CAP) if self.curtails else (Q,)
+
+    @property
+    def curtails(self) -> bool:
+        """Whether any DER has a Volt/Watt curve."""
+        return bool(self.watt_curves)
+
+    @cached_property
+    def epsilons(self) -> Vector:
+        """[K] the step size of each channel."""
+        return self.epsilons_on(self.channels)
+
+    def epsilons_on(self, channels: Channels) -> Vector:
+        """[K] the step size that it would take on each of some other channels of its DERs."""
+        return np.where(channels.is_cap, self.watt_epsilon or self.epsilon, float(self.epsilon))
+
+    def curves_of(self, der: int) -> dict[Kind, Curve]:
+        """Those of the DER at that place."""
+        watt_curve = self.watt_curves[der] if self.watt_curves else None
+        return {Q: self.curves[der]} | ({CAP: watt_curve} if watt_curve else {})
+
+    def curve_values(self, v_pu: Vector, p_kw: Vector) -> Vector:
+        """[K] each channel's curve, at the DERs' voltages and available powers [D]."""
+        pairs = zip(self.all_curves, self.channels.readers.tolist(), strict=True)
+        return np.array([curve(v_pu[der], p_kw[der]) for curve, der in pairs])
+
     @property
     def reads_power(self) -> bool:
         """Whether any curve takes its DER's available power as a second input."""
@@ -126,7 +180,7 @@ class Fleet:
 
     @property
     def all_curves(self) -> tuple[Curve, ...]:
-        """Each DER's Volt/Var curve, and then the Volt/Watt curves that there are."""
+        """Each channel's: every Volt/Var curve, and then the Volt/Watt curves that there are."""
         return *self.curves, *(curve for curve in self.watt_curves if curve is not None)
 
     @property
@@ -188,3 +242,33 @@ class Fleet:
             raise InputError(f"v_pu has the shape {np.shape(v_pu)}, for {len(self.curves)} DERs.")
         for n, curve in enumerate(self.curves):
             yield curve, v_pu[..., n], None if p_kw is None else p_kw[..., n]
+
+
+def droop_curves(
+    ders: Sequence[Der], band: Band
+) -> tuple[tuple[PiecewiseCurve, ...], tuple[PiecewiseCurve | None, ...]]:
+    """q falls straight across the band. With `curtail`, p falls to 0 just below the band's top.
+
+    Args:
+        ders: Such as `study.ders`.
+        band: Such as `study.band`.
+
+    Returns:
+        Each DER's Volt/Var curve, and each DER's Volt/Watt curve or None, as a `Fleet` takes them.
+
+    Examples:
+        >>> from equivar import droop_curves, load_study
+        >>> study = load_study()
+        >>> curves, watt_curves = droop_curves(study.ders, study.band)
+        >>> curves[0]
+        PiecewiseCurve(v_pu=[0.97, 1.03], q_kvar=[450, -450])
+    """
+    edges_pu = np.array([band.v_min_pu, band.v_max_pu])
+    # The shortest ramp that IEEE 1547 allows, so that the droop curtails late.
+    top_pu = np.array([band.v_max_pu - CAP_RAMP.shortest_pu, band.v_max_pu])
+    curves = (PiecewiseCurve(edges_pu, np.array([d.q_max_kvar, d.q_min_kvar])) for d in ders)
+    watt_curves = (
+        PiecewiseCurve(top_pu, np.array([der.p_peak_kw, 0.0])) if der.curtail else None
+        for der in ders
+    )
+    return tuple(curves), tuple(watt_curves)

@@ -1,6 +1,7 @@
-"""The control rule, as run by every agent and by the in-process simulator."""
+"""The control rule of the paper's section V. Every agent and both loops take this step."""
 
-from typing import TypeVar
+from math import inf
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,36 +26,46 @@ def capability(
     return np.clip(q_min_kvar, -headroom, headroom), np.clip(q_max_kvar, -headroom, headroom)
 
 
+def step(
+    setpoint: float, curve_value: float, epsilon: float, low: float, high: float, is_cap: bool
+) -> float:
+    """One round of x ← x + ε·(φ(v) − x) on one channel, with `curve_value` = φ(v).
+
+    ε = 1 is the non-incremental rule. Cutting φ to the range keeps it non-increasing and no
+    steeper, so the certificate holds.
+
+    A cap's range is 0 to the available power. Once its curve allows all of that and p has got
+    there, the cap is infinite, so that p follows the sun.
+    """
+    now = min(setpoint, high) if is_cap else setpoint
+    target = min(max(curve_value, low), high)
+    moved = min(max(now + epsilon * (target - now), low), high)
+    if is_cap and target == high and high - moved <= RECOVERED_SHARE * abs(high):
+        return inf
+    return moved
+
+
+def share_left(before: Kvar, after: Kvar, epsilon: Kvar, span: Kvar) -> Kvar:
+    """How far a setpoint was from its curve, as a share of its range, told by a round's move."""
+    return abs(after - before) / (epsilon * span)
+
+
 def next_setpoint(
     q_kvar: Kvar, curve_kvar: Kvar, epsilon: float, low_kvar: Kvar, high_kvar: Kvar
 ) -> Kvar:
-    """One round of q ← q + ε·(φ(v) − q), given `curve_kvar` = φ(v). ε = 1 is non-incremental.
-
-    Cutting φ to the capability keeps it non-increasing and no steeper, so the certificate holds.
-    """
-    target = _clip(curve_kvar, low_kvar, high_kvar)
-    return _clip(q_kvar + epsilon * (target - q_kvar), low_kvar, high_kvar)
+    """`step` for q, on numbers or arrays."""
+    moved: Kvar = step_each(q_kvar, curve_kvar, epsilon, low_kvar, high_kvar, False)
+    return moved
 
 
 def next_cap(p_max_kw: Kvar, curve_kw: Kvar, epsilon: float, available_kw: Kvar) -> Kvar:
-    """One round of p ← p + ε·(min(available, ψ(v)) − p), given `curve_kw` = ψ(v).
-
-    The result is a cap on p. Once ψ allows all that is available and p has got there, the cap is
-    infinite, so that p follows the sun.
-    """
-    if isinstance(available_kw, float):
-        p_kw, target = min(p_max_kw, available_kw), min(max(curve_kw, 0.0), available_kw)
-        moved = p_kw + epsilon * (target - p_kw)
-        recovered = available_kw - moved <= RECOVERED_SHARE * abs(available_kw)
-        return np.inf if recovered and target == available_kw else moved
-    p_kw = np.minimum(p_max_kw, available_kw)
-    target = np.minimum(np.maximum(curve_kw, 0.0), available_kw)
-    moved = p_kw + epsilon * (target - p_kw)
-    nearly_all = available_kw - moved <= RECOVERED_SHARE * np.abs(available_kw)
-    return np.where(nearly_all & (target == available_kw), np.inf, moved)
+    """`step` for a cap on p, on numbers or arrays."""
+    moved: Kvar = step_each(p_max_kw, curve_kw, epsilon, 0.0, available_kw, True)
+    return moved
 
 
-def _clip(value: Kvar, low: Kvar, high: Kvar) -> Kvar:
-    if isinstance(value, float):  # NumPy's overhead would be a large part of an agent's round
-        return min(max(value, low), high)
-    return np.minimum(np.maximum(value, low), high)
+def step_each(*arguments: Any) -> Any:
+    """`step`, broadcast over arrays. Numbers alone give a number."""
+    with np.errstate(invalid="ignore"):  # NaN, for no reading, passes through
+        moved = np.frompyfunc(step, 6, 1)(*arguments)
+    return moved.astype(float) if isinstance(moved, np.ndarray) else float(moved)

@@ -3,8 +3,7 @@
 No service imports this package, so nothing that is sent to one can load code.
 """
 
-from equivar.control.controller import Controller, CurveController
-from equivar.control.reading import Reading, Setpoint
+from equivar.control.controller import Controller, CurveController, Reading, Setpoint
 from equivar.controllers.load import load_controller
 from equivar.controllers.onnx_controller import OnnxController
 

@@ -8,9 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from equivar.bundle.runtime import open_session
-from equivar.control.controller import cap_after, check_epsilon
-from equivar.control.reading import Reading, Setpoint
-from equivar.control.rule import next_setpoint
+from equivar.control.controller import Reading, Setpoint, check_epsilon, follow
 from equivar.errors import InputError, listing
 
 DEFAULT_EPSILON = 0.1
@@ -25,7 +23,7 @@ class OnnxController:
 
     The model takes `v_pu`, and `p_kw` if it likes, as float32 or float64, one value each. A single
     input or output may have any name; of several outputs, `q_kvar` is used. A further output
-    `p_max_kw` is a Volt/Watt curve, which takes the same ε.
+    `p_max_kw` is the curve of a cap on p, which takes the same ε.
 
     Args:
         path: The ONNX file.
@@ -62,18 +60,13 @@ class OnnxController:
         return float(self._run(v_pu, p_kw)[0].item())
 
     def step(self, reading: Reading) -> float | Setpoint:
-        outputs = self._run(reading.v_pu, reading.p_kw)
-        curve_kvar, *curves_kw = (float(values.item()) for values in outputs)
-        if not isfinite(curve_kvar):
-            return curve_kvar  # to be refused, rather than cut to a limit
-        limits = reading.q_min_kvar, reading.q_max_kvar
-        q_kvar = next_setpoint(reading.q_kvar, curve_kvar, self.epsilon, *limits)
-        if not curves_kw:
-            return q_kvar
-        (curve_kw,) = curves_kw
-        if not curve_kw > -inf:
-            return Setpoint(q_kvar, curve_kw)  # likewise
-        return Setpoint(q_kvar, cap_after(reading, curve_kw, self.epsilon))
+        values = [float(output.item()) for output in self._run(reading.v_pu, reading.p_kw)]
+        if not isfinite(values[0]):
+            return values[0]  # to be refused, rather than cut to a limit
+        setpoint = follow(reading, values, (self.epsilon, self.epsilon))
+        if len(values) == 1:
+            return setpoint.q_kvar
+        return setpoint if values[1] > -inf else Setpoint(setpoint.q_kvar, values[1])  # likewise
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """It has no state, so copies can share the model."""

@@ -6,11 +6,18 @@ import io
 import numpy as np
 
 from equivar.control import ieee1547
-from equivar.control.curves import PiecewiseCurve
-from equivar.control.cut import cut_curve
-from equivar.control.der import Der
-from equivar.errors import InputError
-from equivar.export.settings import Settings, nameplate_kva, on_grid, rated_kw, runs_short_of_kva
+from equivar.control.curves import PiecewiseCurve, cut_curve
+from equivar.control.der import Band, Der
+from equivar.errors import InputError, listing
+from equivar.export.settings import (
+    Format,
+    Settings,
+    nameplate_kva,
+    on_grid,
+    rated_kw,
+    runs_short_of_kva,
+)
+from equivar.study.model import Study
 
 _STEPS = 1000
 _DEADBAND, _OUTER, _RAMP = (
@@ -120,3 +127,37 @@ def _capability(der: Der, kva: float, p_max_kw: float) -> dict[str, str]:
         q_share = np.append(limit_kvar, q_kvar[first]) / kva
         rows[f"Q_MAX_{side}_PU"] = " ".join(f"{x:.6g}" for x in q_share)
     return rows
+
+
+def _caveats(study: Study) -> list[str]:
+    found = []
+    if short := [d.id for d in study.ders if d.priority == "active" and runs_short_of_kva(d)]:
+        found.append(
+            f"Near full power, {listing(short)} ran with q cut to fit s_kva. Under IEEE 1547 an "
+            "inverter cuts active power instead, for q up to 44 % of its rating."
+        )
+    curtails = any(der.curtail for der in study.ders)
+    return found + (_watt_range_caveats(study.band) if curtails else [])
+
+
+def _watt_range_caveats(band: Band) -> list[str]:
+    lowest_pu, shortest_pu, highest_pu = ieee1547.CAP_RAMP
+    top = f"The band ends at {band.v_max_pu:g} p.u."
+    others = "The other formats have no such limit."
+    if band.v_max_pu < lowest_pu + shortest_pu:
+        effect = "nothing" if band.v_max_pu <= lowest_pu else "only in part"
+        return [
+            f"{top}, and IEEE 1547 lets Volt/Watt start no lower than {lowest_pu:g} p.u., so "
+            f"inside the band these settings curtail {effect}. {others}"
+        ]
+    if band.v_max_pu > highest_pu:
+        return [
+            f"{top}, and IEEE 1547 lets Volt/Watt end no higher than {highest_pu:g} p.u., "
+            f"so these settings can curtail more than the band needs. {others}"
+        ]
+    return []
+
+
+FORMAT = Format(
+    ".csv", rounded, each=render, rounded_watt=rounded_watt, in_1547_ranges=True, caveats=_caveats
+)

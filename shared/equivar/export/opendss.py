@@ -4,10 +4,9 @@ import json
 from math import ceil, log, sqrt
 from typing import TYPE_CHECKING, cast
 
-from equivar.control.curves import PiecewiseCurve
-from equivar.control.cut import cut_curve
+from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Der
-from equivar.export.settings import Settings, nameplate_kva, on_grid
+from equivar.export.settings import Format, Settings, nameplate_kva, on_grid
 
 if TYPE_CHECKING:
     from equivar.feeder.opendss.feeder import OpenDssFeeder
@@ -28,7 +27,7 @@ def render(settings: Settings) -> str:
     """A control iteration of OpenDSS is one round of the rule, with deltaQ_Factor as ε."""
     study, certificate = settings.study, settings.certificate
     feeder = cast("OpenDssFeeder", study.feeder) if hasattr(study.feeder, "der_ports") else None
-    kinds = "Volt/Var and Volt/Watt" if settings.watt_curves else "Volt/Var"
+    kinds = " and ".join(kind.title for kind in settings.fleet.kinds)
     lines = [
         f"! {kinds} curves from Equivar for the study {json.dumps(study.name)}.",
         f"! Response time: {settings.response_s:g} s, for a reaction time of up to "
@@ -131,3 +130,6 @@ def _placed(der: Der, feeder: "OpenDssFeeder") -> tuple[str, list[str], list[str
     meters = " ".join(".".join([bus.name, *map(str, place)]) for place in places)
     bases = " ".join(f"{port.base_v:.9g}" for port in ports)
     return element, lines, [f"~ MonBus=[{meters}] MonBusesVBase=[{bases}] MonVoltageCalc=AVG"]
+
+
+FORMAT = Format(".dss", rounded, whole=render, rounded_watt=rounded_watt)

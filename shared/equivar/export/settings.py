@@ -1,20 +1,26 @@
-"""What every format shares: ratings, rounding, and a response time that is certified."""
+"""What every format shares: ratings, rounding, a certified response time, and `Format` itself."""
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 from math import ceil, floor
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 from equivar.control import ieee1547
 from equivar.control.certificate import Certificate
+from equivar.control.channels import CAP, Kind, Q
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Der
 from equivar.control.fleet import Fleet
+from equivar.control.ieee1547 import longest_response_s
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import CertificateError, InputError
-from equivar.plant.base import chunks
-from equivar.study.certify import certify_curves
+from equivar.study.certify import coupling_of
 from equivar.study.model import Study
 
 STEPS_PER_UNIT = 10_000
@@ -41,12 +47,38 @@ class Settings:
     def watt_curve(self, der: Der) -> PiecewiseCurve | None:
         return self.watt_curves[self.study.ders.index(der)] if self.watt_curves else None
 
+    def curves_of(self, der: Der) -> dict[Kind, PiecewiseCurve]:
+        return cast(dict[Kind, PiecewiseCurve], self.fleet.curves_of(self.study.ders.index(der)))
+
+    def points(self) -> dict[str, dict[str, Any]]:
+        """Every curve by its DER's id, ready for JSON."""
+        return {
+            "curves": {
+                der.id: {
+                    "v_pu": curve.v_pu.tolist(),
+                    Q.field: curve.q_kvar.round(9).tolist(),
+                    "nameplate_kva": nameplate_kva(der),
+                    "priority": der.priority,
+                }
+                for der, curve in self.inverters
+            },
+            "watt_curves": {
+                der.id: {
+                    "v_pu": curve.v_pu.tolist(),
+                    CAP.field: curve.q_kvar.round(9).tolist(),
+                    "rated_kw": rated_kw(der),
+                }
+                for der in self.study.ders
+                if (curve := self.watt_curve(der))
+            },
+        }
+
     @property
     def shortest_response_s(self) -> float:
         """Any response time above this is certified too."""
         return self.reaction_s + ieee1547.response_time_s(self.certificate.epsilon_max_checked)
 
-    @property
+    @cached_property
     def fleet(self) -> Fleet:
         return Fleet(self.study.ders, self.curves, self.certificate.epsilon, self.watt_curves)
 
@@ -61,9 +93,8 @@ def rated(study: Study) -> Study:
     No q limit is above `s_kva`, and no peak power is below what the profiles ask for.
     """
     peaks_kw = np.array([der.p_peak_kw or 0.0 for der in study.ders])
-    for schedule in study.train, study.run:
-        for steps in chunks(len(schedule), len(study.feeder.buses)):
-            peaks_kw = np.maximum(peaks_kw, np.abs(schedule[steps].der_kw).max(axis=0))
+    for part in chain(study.train.parts(), study.run.parts()):
+        peaks_kw = np.maximum(peaks_kw, np.abs(part.der_kw).max(axis=0))
     ders = (
         replace(
             der,
@@ -85,11 +116,6 @@ def rated_kw(der: Der) -> float:
     """The most active power on its nameplate, of which a Volt/Watt setting is a share."""
     kva = nameplate_kva(der)
     return min(der.p_peak_kw or kva, kva)
-
-
-def longest_response_s(has_volt_watt: bool) -> float:
-    """That IEEE 1547 allows. Both functions are given the same."""
-    return (ieee1547.WATT_RESPONSE_RANGE_S if has_volt_watt else ieee1547.RESPONSE_RANGE_S)[1]
 
 
 def runs_short_of_kva(der: Der) -> bool:
@@ -116,8 +142,7 @@ def with_reaction_time(study: Study, reaction_s: float) -> Study:
             f"the reaction time must be from 0 to {LONGEST_REACTION_S:g} s, not {reaction_s:g}."
         )
     delay_rounds = study.spec.training.delay_rounds + ceil(reaction_s * ROUNDS_PER_MINUTE / 60)
-    training = study.spec.training.model_copy(update={"delay_rounds": delay_rounds})
-    return replace(study, spec=study.spec.model_copy(update={"training": training}))
+    return study.with_training(delay_rounds=delay_rounds)
 
 
 def certified(
@@ -133,9 +158,10 @@ def certified(
     The response time includes the reaction time, as in OpenDER: an inverter waits `reaction_s`,
     and then moves as a first-order lag that has only the rest of the response time.
     """
-    shortest_s, longest_s = ieee1547.RESPONSE_RANGE_S[0], longest_response_s(any(watt_curves))
-    delayed = with_reaction_time(study, reaction_s)
-    best = certify_curves(delayed, curves, watt_curves=watt_curves)
+    fleet = Fleet(study.ders, tuple(curves), 1.0, tuple(watt_curves))
+    shortest_s, longest_s = ieee1547.RESPONSE_RANGE_S[0], longest_response_s(fleet.curtails)
+    coupling = coupling_of(with_reaction_time(study, reaction_s))
+    best = coupling.certify(fleet)
     lag_s = max(ieee1547.response_time_s(best.epsilon), shortest_s)
     response_s = min(ceil(round(10 * (reaction_s + lag_s), 6)) / 10, longest_s)
     epsilon = ieee1547.epsilon_for(response_s - reaction_s)
@@ -146,5 +172,59 @@ def certified(
             f"response times above {needed_s:.0f} s, and IEEE 1547 allows {longest_s:g} s at most. "
             "Set a lower training.max_slope_kvar_per_pu in the study."
         )
-    certificate = certify_curves(delayed, curves, epsilon, watt_curves)
+    certificate = coupling.certify(fleet, epsilon)
     return Settings(study, tuple(curves), response_s, certificate, reaction_s, tuple(watt_curves))
+
+
+@dataclass(frozen=True)
+class Format:
+    """Either `whole` writes one file, or `each` writes one for every DER, into a folder."""
+
+    suffix: str
+    rounded: Callable[[Der, PiecewiseCurve], PiecewiseCurve]
+    whole: Callable[[Settings], str] | None = None
+    each: Callable[[Settings, Der, PiecewiseCurve], str] | None = None
+    rounded_watt: Callable[[Der, PiecewiseCurve], PiecewiseCurve] | None = None
+    """None if the format cannot hold a Volt/Watt curve."""
+    in_1547_ranges: bool = False
+    """Whether it holds only four points, inside the ranges of IEEE 1547."""
+    caveats: Callable[[Study], list[str]] | None = None
+    """Of its own, where an inverter may not do what was simulated."""
+
+    def settings(
+        self, study: Study, reduced: Fleet, reaction_s: float = DEFAULT_REACTION_S
+    ) -> Settings:
+        """A fleet of breakpoints, rounded as this format writes it and then certified."""
+        curves = cast(tuple[PiecewiseCurve, ...], reduced.curves)
+        watt_curves = cast(tuple[PiecewiseCurve | None, ...], reduced.watt_curves)
+        if watt_curves:
+            if (rounded_watt := self.rounded_watt) is None:
+                raise InputError("this format cannot hold the fleet's Volt/Watt curves.")
+            pairs = zip(study.ders, watt_curves, strict=True)
+            watt_curves = tuple(curve and rounded_watt(der, curve) for der, curve in pairs)
+        written = list(map(self.rounded, study.ders, curves))
+        return certified(study, written, reaction_s, watt_curves)
+
+    def paths(self, study: Study, out: Path) -> list[Path]:
+        return [out / f"{der.id}{self.suffix}" for der in study.ders] if self.each else [out]
+
+    def write(self, settings: Settings, out: Path) -> list[Path]:
+        texts = [self.whole(settings)] if self.whole else []
+        texts += [self.each(settings, *one) for one in settings.inverters] if self.each else []
+        files = dict(zip(self.paths(settings.study, out), texts, strict=True))
+        _write({path.resolve(): text for path, text in files.items()})
+        return list(files)
+
+
+def _write(files: Mapping[Path, str]) -> None:
+    """No file is replaced until all are complete."""
+    folder = next(iter(files)).parent
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".equivar-", dir=folder) as staging:
+            for path, text in files.items():
+                Path(staging, path.name).write_text(text, encoding="utf-8", newline="")
+            for path in files:
+                Path(staging, path.name).replace(path)
+    except OSError as error:
+        raise InputError(f"{folder}: the export cannot be written: {error.strerror}.") from None

@@ -3,10 +3,16 @@
 import json
 from typing import Any
 
-from equivar.control.curves import PiecewiseCurve
-from equivar.control.cut import cut_curve
+from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Der
-from equivar.export.settings import STEPS_PER_UNIT, Settings, nameplate_kva, on_grid, rated_kw
+from equivar.export.settings import (
+    STEPS_PER_UNIT,
+    Format,
+    Settings,
+    nameplate_kva,
+    on_grid,
+    rated_kw,
+)
 
 _HUNDREDTHS, _TENTHS = -2, -1
 _VA_MAX_PCT, _W_MAX_PCT = 3, 0
@@ -64,3 +70,6 @@ def _model(number: int, settings: dict[str, int], points: list[dict[str, int]]) 
         "RspTms_SF": _TENTHS,
         "Crv": [{**stored, "ReadOnly": read_only, "Pt": points} for read_only in (1, 0)],
     }
+
+
+FORMAT = Format(".json", rounded, each=render, rounded_watt=rounded_watt)

@@ -8,8 +8,7 @@ import numpy as np
 
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Der
-from equivar.export.settings import Settings, on_grid
-from equivar.files import as_text
+from equivar.export.settings import Format, Settings, on_grid
 
 _KVAR_PLACES = 4
 _COLUMNS = (
@@ -25,19 +24,22 @@ def rounded(der: Der, curve: PiecewiseCurve) -> PiecewiseCurve:
 
 def render(settings: Settings) -> str:
     """Names are quoted and numbers are not, so an id such as 007 is marked as text."""
-    table = csv.writer(text := io.StringIO(), quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    table.writerow(_COLUMNS)
-    times_s = settings.response_s, settings.reaction_s
-    for der, curve in settings.inverters:
-        place = der.id, as_text(der.bus)
-        for number, v_pu, q_kvar in _points(curve):
-            table.writerow([*place, number, v_pu, q_kvar, *times_s, "volt-var", "", der.priority])
-        for number, v_pu, p_kw in _points(settings.watt_curve(der)):
-            table.writerow([*place, number, v_pu, "", *times_s, "volt-watt", p_kw, der.priority])
+    text = io.StringIO()
+    table = csv.DictWriter(text, _COLUMNS, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    table.writeheader()
+    times_s = {"response_time_s": settings.response_s, "reaction_time_s": settings.reaction_s}
+    for der in settings.study.ders:
+        for kind, curve in settings.curves_of(der).items():
+            name = kind.title.lower().replace("/", "-")
+            row = {"der": der.id, "bus": as_text(der.bus), "curve": name, "priority": der.priority}
+            for point, v_pu, value in zip(count(1), curve.v_pu.tolist(), curve.q_kvar.tolist()):
+                table.writerow({**row, **times_s, "point": point, "v_pu": v_pu, kind.field: value})
     return text.getvalue()
 
 
-def _points(curve: PiecewiseCurve | None) -> list[tuple[int, float, float]]:
-    if curve is None:
-        return []
-    return list(zip(count(1), curve.v_pu.tolist(), curve.q_kvar.tolist()))
+def as_text(cell: str) -> str:
+    """With a leading apostrophe if a spreadsheet would otherwise run it as a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+FORMAT = Format(".csv", rounded, whole=render, rounded_watt=rounded)

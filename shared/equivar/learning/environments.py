@@ -9,7 +9,7 @@ from gymnasium.spaces import Box
 from pettingzoo import ParallelEnv
 
 from equivar.arrays import Matrix, Vector
-from equivar.control.reading import Reading
+from equivar.control.controller import Reading
 from equivar.errors import InputError, listing
 from equivar.learning.episodes import Episodes, StudyLike
 from equivar.learning.reward import Reward, band_then_loss

@@ -9,9 +9,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from equivar.arrays import Matrix, Vector
+from equivar.control.channels import Channels
 from equivar.control.controller import fresh
+from equivar.control.der import Ratings
 from equivar.control.fleet import Fleet
-from equivar.control.ratings import Ratings
 from equivar.errors import InputError, listing, suggestion
 from equivar.learning.policy import (
     CURTAIL_FEATURES,
@@ -23,18 +24,16 @@ from equivar.learning.policy import (
     to_setpoint,
 )
 from equivar.learning.reward import Reward, Truth, band_then_loss
-from equivar.plant.base import chunks
 from equivar.simulation.agents import Agents, agents_for
-from equivar.simulation.errors import with_errors
 from equivar.simulation.plain_loop import play_rounds
-from equivar.simulation.results import AT_REST_SHARE
 from equivar.simulation.running_plant import Sample
+from equivar.simulation.settling import AT_REST_SHARE
 from equivar.simulation.simulate import Control, resolved
 from equivar.simulation.stress import stressed_uncertainty
 from equivar.simulation.world import World
 from equivar.study.load import load_study
 from equivar.study.model import Study
-from equivar.study.uncertainty import draw_errors
+from equivar.study.uncertainty import draw_errors, with_errors
 
 StudyLike = Study | str | PathLike[str] | None
 
@@ -64,8 +63,9 @@ class _Holding:
         self._first = None
         return np.where(np.isnan(world.measure()), np.nan, q_kvar), p_max_kw
 
-    def resting_move(self, at_rest: float) -> float:
-        return np.inf
+    def epsilons(self, channels: Channels) -> Vector:
+        """They reach any setpoint in one round, so nothing is ever left."""
+        return np.full(len(channels), np.inf)
 
 
 class Episodes:
@@ -109,8 +109,7 @@ class Episodes:
         """The least and the greatest observations."""
         study, ratings = self.study, Ratings.of(self.study.ders)
         least_kw, most_kw = np.zeros(len(study.ders)), np.ones(len(study.ders))
-        for steps in chunks(len(study.run), len(study.feeder.buses)):
-            der_kw = study.run[steps].der_kw
+        for der_kw in (part.der_kw for part in study.run.parts()):
             least_kw = np.minimum(least_kw, der_kw.min(axis=0))
             most_kw = np.maximum(most_kw, der_kw.max(axis=0))
         least_kvar, most_kvar = np.minimum(ratings.q_min_kvar, 0), np.maximum(ratings.q_max_kvar, 0)
@@ -179,9 +178,9 @@ class Episodes:
             raise InputError("no episode is under way. Call reset first.")
         rounds = min(self._rounds_per_action, self._end_round - world.round)
         rewards, judged = np.zeros(len(self.der_ids)), None
-        for sample, count, _ in play_rounds(world, agents, rounds, AT_REST_SHARE):
+        for sample, setting, count, _ in play_rounds(world, agents, rounds, AT_REST_SHARE):
             if sample.solved is not judged:
-                truth, judged = Truth.of(self.study, sample, world.sampled), sample.solved
+                truth, judged = Truth.of(self.study, sample, setting), sample.solved
                 reward = self._checked(self._reward(truth))
             rewards += reward * (count / rounds)
         return Transition(self._observe(), rewards, world.round >= self._end_round, truth.info())

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from equivar.arrays import Vector
-from equivar.control.reading import Reading, Setpoint
+from equivar.control.controller import Reading, Setpoint
 from equivar.errors import InputError
 from equivar.simulation.clock import ROUND
 

@@ -12,7 +12,7 @@ from equivar.arrays import ComplexArray, Indices, Vector
 from equivar.errors import InputError
 from equivar.plant.base import Scenarios
 from equivar.plant.branch import Branch, connected_groups
-from equivar.plant.gauges import Gauges, branch_gauges
+from equivar.plant.loading import Gauges, branch_gauges
 
 _SHORT_PU = 2e-8
 """Below this impedance, joining a branch's ends is more exact than inverting it."""

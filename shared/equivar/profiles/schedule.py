@@ -1,10 +1,10 @@
 """Profiles bound to a feeder and its DERs: the scenarios of each step, made on demand."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from equivar.arrays import ComplexArray, Indices, Matrix
+from equivar.arrays import ComplexArray, Indices, Matrix, Vector
 from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Feeder
@@ -87,6 +87,22 @@ class Schedule:
             for effect, names in absent.items()
             if names
         )
+
+    def parts(self, width: int = 0) -> Iterator[Scenarios]:
+        """All its steps in order, in chunks for a caller that makes `width` values of each."""
+        return (self[steps] for steps in chunks(len(self), width or self._nominal.load_kva.size))
+
+    def peak_der_kw(self) -> Vector:
+        """[D] the most that each DER has available."""
+        return np.asarray(np.max([part.der_kw.max(axis=0) for part in self.parts()], axis=0))
+
+    def totals_kw(self) -> Matrix:
+        """[3, steps] the load, the DERs' available power, and the feeder's other generation."""
+        parts = []
+        for part in self.parts():
+            load_kw, net_kw = part.load_kva.real.sum(axis=1), part.net_load_kva.real.sum(axis=1)
+            parts.append([load_kw, part.der_kw.sum(axis=1), load_kw - net_kw])
+        return np.concatenate(parts, axis=1)
 
     def note_odd_solar(self, steps: int) -> None:
         """Add notes on DERs whose power is negative or above their rating in the first `steps`."""

@@ -19,7 +19,7 @@ from equivar.profiles.synthetic import synthetic_sun
 
 if TYPE_CHECKING:  # the engine is an optional extra
     from equivar.feeder.opendss.feeder import OpenDssFeeder
-    from equivar.feeder.opendss.shapes.model import ModelShapes
+    from equivar.feeder.opendss.shapes import ModelShapes
     from equivar.feeder.opendss.shapes.series import Shape
 
 _DAY_S = 86_400

@@ -7,13 +7,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from equivar.arrays import Vector
-from equivar.control.controller import ControllerSource, ask, controllers_for, reset_all
+from equivar.control.channels import Channels
+from equivar.control.controller import ControllerSource, Reading, ask, controllers_for, reset_all
 from equivar.control.der import Der
 from equivar.control.fleet import Fleet
-from equivar.control.reading import Reading
-from equivar.control.rule import next_cap, next_setpoint
+from equivar.control.rule import step_each
 from equivar.errors import listing
-from equivar.simulation.results import NEVER_AT_REST
 from equivar.simulation.running_plant import ROUNDING_KVAR, RunningPlant, cap_fault
 from equivar.simulation.world import World
 
@@ -28,27 +27,23 @@ class Agents(Protocol):
     def answers(self, world: Any) -> tuple[Vector, Vector | None]:
         """This round's setpoints [D], within the limits or NaN for no answer, and any caps."""
 
-    def resting_move(self, at_rest: float) -> float:
-        """The largest move in a round, as a share of a DER's range, at which they are at rest.
+    def epsilons(self, channels: Channels) -> Vector | None:
+        """[K] the step sizes by which a move tells how much is left. None if they never rest."""
 
-        `at_rest` is the share that may then be left to move. Negative if they never are.
-        """
+
+def followed(
+    world: RunningPlant, channels: Channels, curve_values: Vector, epsilons: Vector | float
+) -> tuple[Vector, Vector]:
+    """Each DER's next q and cap, from its curves' values [K]. With no such curve it has no cap."""
+    available_kw = world.scenario.der_kw[0]
+    now, limits = channels.join(world.q_kvar, world.p_max_kw), channels.rule_limits(available_kw)
+    moved = step_each(now, curve_values, epsilons, *limits, channels.is_cap)
+    return channels.split(np.full_like(available_kw, np.inf), moved)
 
 
 def answers(world: RunningPlant, fleet: Fleet) -> Vector:
-    """[D] what the fleet's agents would answer in this round; NaN where they hear nothing."""
-    curve_kvar = fleet.curve_kvar(world.measure(), world.scenario.der_kw[0])
-    return next_setpoint(world.q_kvar, curve_kvar, fleet.epsilon, world.low_kvar, world.high_kvar)
-
-
-def caps(world: RunningPlant, fleet: Fleet) -> Vector | None:
-    """[D] the caps on p that the fleet's agents would answer in this round, if any do."""
-    if not fleet.watt_curves:
-        return None
-    available_kw, epsilon = world.scenario.der_kw[0], fleet.watt_epsilon or fleet.epsilon
-    curve_kw = fleet.curve_kw(world.measure(), available_kw)
-    caps_kw: Vector = next_cap(world.p_max_kw, curve_kw, epsilon, available_kw)
-    return caps_kw
+    """[D] the q that the fleet's agents would answer in this round; NaN where they hear nothing."""
+    return CurveAgents(fleet).answers(world)[0]
 
 
 def readings(world: World) -> dict[str, Reading]:
@@ -85,11 +80,14 @@ class CurveAgents:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet = fleet
 
-    def answers(self, world: RunningPlant) -> tuple[Vector, Vector | None]:
-        return answers(world, self.fleet), caps(world, self.fleet)
+    def answers(self, world: RunningPlant) -> tuple[Vector, Vector]:
+        fleet, v_pu = self.fleet, world.measure()
+        values = fleet.curve_values(v_pu, world.scenario.der_kw[0])
+        values[np.isnan(v_pu)[fleet.channels.readers]] = np.nan  # even a level curve is silent
+        return followed(world, fleet.channels, values, fleet.epsilons)
 
-    def resting_move(self, at_rest: float) -> float:
-        return at_rest * min(self.fleet.epsilon, self.fleet.watt_epsilon or 1.0)
+    def epsilons(self, channels: Channels) -> Vector:
+        return self.fleet.epsilons_on(channels)
 
 
 class OwnAgents:
@@ -109,10 +107,10 @@ class OwnAgents:
         setpoints_kvar, p_max_kw = np.array(found).T.copy()
         return setpoints_kvar, p_max_kw
 
-    def resting_move(self, at_rest: float) -> float:
+    def epsilons(self, channels: Channels) -> Vector | None:
         if all(getattr(each, "memoryless", False) is True for each in self._controllers.values()):
-            return at_rest * _SLOWEST_EPSILON
-        return NEVER_AT_REST
+            return np.full(len(channels), _SLOWEST_EPSILON)
+        return None
 
     def notes(self) -> list[str]:
         """What a run of these controllers must say of itself."""

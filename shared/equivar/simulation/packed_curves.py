@@ -34,7 +34,7 @@ _LAYOUT = np.dtype(
 """`s_kva` is that of a `Headroom` blend, and otherwise 0."""
 
 _X, _FACTOR, _KNOT_KW, _FIRST_PART = range(4)
-"""The rows of a DER's table. From `_FIRST_PART` on, each part has its levels and its weights."""
+"""The rows of a curve's table. From `_FIRST_PART` on, each part has its levels and its weights."""
 
 
 class PackedCurves(NamedTuple):
@@ -46,13 +46,13 @@ class PackedCurves(NamedTuple):
     """
 
     layouts: Array
-    """[D] of `_LAYOUT`."""
+    """[K] of `_LAYOUT`."""
     tables: Array
-    """[D, rows, points + 1]"""
+    """[K, rows, points + 1]"""
 
 
 def pack(fleet: Fleet) -> PackedCurves:
-    """Any Volt/Watt curves come last, numbered as if they were further DERs."""
+    """In the order of the fleet's channels."""
     layouts, tables = [], []
     for curve in fleet.all_curves:
         parts, blend = (
@@ -99,7 +99,7 @@ def _check_der(arguments: Mapping[str, Any]) -> None:
 @checked(_check_der)
 @compiled
 def curve_kvar(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
-    """φ(v, p) of one DER. At any p at most two parts count: `low` and `high` are their rows."""
+    """φ(v, p) of channel `der`. At any p at most two parts count, in rows `low` and `high`."""
     layout, table = curves.layouts[der], curves.tables[der]
     low, high, low_share, high_share = _FIRST_PART, _FIRST_PART, 1.0, 0.0
     if layout["s_kva"] > 0:

@@ -1,44 +1,46 @@
 """The plain loop: any controller on any plant, on the same `World` as the grid service."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from equivar.arrays import Matrix, Vector
+from equivar.arrays import Vector
 from equivar.control.controller import ControllerSource
 from equivar.control.fleet import Fleet
+from equivar.control.rule import share_left
+from equivar.plant.base import Plant, Scenarios, Solutions, concatenate
 from equivar.progress import Progress, quiet
 from equivar.simulation.agents import Agents, CurveAgents, OwnAgents, agents_for
-from equivar.simulation.results import (
+from equivar.simulation.results import Run
+from equivar.simulation.running_plant import RunningPlant, Sample, Setting
+from equivar.simulation.settling import (
     AT_REST_SHARE,
     NEVER_AT_REST,
-    SETTLED_SHARE,
-    Run,
     StepEnds,
-    Tally,
-    by_der,
-)
-from equivar.simulation.running_plant import RunningPlant, Sample
-from equivar.simulation.settling import (
     keeps_swinging,
-    present_setpoints,
-    sampled_setpoints,
-    setpoint_spans,
+    searched_rounds,
+    settle_rounds,
 )
-from equivar.simulation.stability import StabilityWatch, searched_rounds
+from equivar.simulation.stability import StabilityWatch
+from equivar.simulation.tally import Tally
 from equivar.simulation.world import World
 from equivar.study.events import Delay
 from equivar.study.model import Study
+
+_ENDLESS_ROUNDS = 2**62
+"""A step that never ends, and whose length still fits an int64."""
 
 
 class Played(NamedTuple):
     """One round, or several that were skipped because nothing moves in them."""
 
     sample: Sample
+    setting: Setting
     rounds: int
-    moved: float
-    """The largest move of a q or of a capped p, as a share of its DER's range."""
+    left: float
+    """The largest `share_left` of any channel, as it began."""
 
 
 def play_rounds(
@@ -50,11 +52,11 @@ def play_rounds(
 ) -> Iterator[Played]:
     """The loop itself. `on_change` is called before each round that meets new conditions.
 
-    Rounds are skipped while no q has more than the share `at_rest` of its range left to move, so
-    a negative `at_rest` skips none.
+    Rounds are skipped while no channel has more than the share `at_rest` of its range left to move,
+    so a negative `at_rest` skips none.
     """
-    spans, end = setpoint_spans(world), world.round + rounds
-    resting_move, resting = agents.resting_move(at_rest), 0
+    spans, epsilons = world.channels.span, agents.epsilons(world.channels)
+    end, resting = world.round + rounds, 0
     while (before := world.round) < end:
         if world.changed_round == before:
             resting = 0
@@ -62,13 +64,15 @@ def play_rounds(
                 on_change()
         if world.stays_still(resting):
             sample = world.skip(end - before)
-            yield Played(sample, world.round - before, 0.0)
+            yield Played(sample, world.sampled, world.round - before, 0.0)
             continue
-        setpoints = present_setpoints(world)
+        setpoints, left = world.setpoints(), np.inf
         sample = world.apply(*agents.answers(world))
-        moved = float((np.abs(sampled_setpoints(world, sample.q_kvar) - setpoints) / spans).max())
-        resting = resting + 1 if moved <= resting_move else 0
-        yield Played(sample, 1, moved)
+        if epsilons is not None:
+            moved = world.setpoints_of(sample.q_kvar, world.sampled)
+            left = float(share_left(setpoints, moved, epsilons, spans).max())
+        resting = resting + 1 if left <= at_rest else 0
+        yield Played(sample, world.sampled, 1, left)
 
 
 def play_step(
@@ -83,37 +87,30 @@ def play_step(
 
     `delay_rounds` is the longest delay that the run will meet.
     """
-    spans, end = setpoint_spans(world), world.round + world.rounds_per_step
+    spans, end = world.channels.span, world.round + world.rounds_per_step
     rounds = min(world.rounds_per_step, most_rounds or world.rounds_per_step)
-    path, moved = np.empty((rounds + 1, len(spans))), np.zeros(rounds)
-    path[0], done = present_setpoints(world), 0
-    for sample, count, share in play_rounds(world, agents, rounds, at_rest, on_change):
-        path[done + 1 : done + 1 + count] = sampled_setpoints(world, sample.q_kvar)
-        moved[done] = share
+    path, left = np.empty((rounds + 1, len(spans))), np.zeros(rounds)
+    path[0], done = world.setpoints(), 0
+    for sample, setting, count, share in play_rounds(world, agents, rounds, at_rest, on_change):
+        path[done + 1 : done + 1 + count] = world.setpoints_of(sample.q_kvar, setting)
+        left[done] = share
         done += count
+    if not isinstance(agents, CurveAgents):  # with no curve to go by, take where the step ends
+        left = (np.abs(path[:-1] - path[-1]) / spans).max(axis=1)
     while world.round < end:
         sample = world.skip(end - world.round)
     tail, last = path[-searched_rounds(rounds, delay_rounds) :], world.sampled
     return StepEnds(
         sample.solved,
         sample.q_kvar[None],
-        np.array([_settle_rounds(agents, path / spans, moved)]),
-        by_der(keeps_swinging(tail[None], spans), len(world.ders)),
+        np.array([settle_rounds(left)]),
+        world.channels.by_der(keeps_swinging(tail[None], spans)),
         last.switchgear.operations[None],
         last.switchgear.hunts[None],
         last.plant,
         last.produced,
         last.scenario.der_kw,
     )
-
-
-def _settle_rounds(agents: Agents, path: Matrix, moved: Vector) -> int:
-    """Rounds until every q stays near its curve or, with no curve, near where it ends the step."""
-    if isinstance(agents, CurveAgents):
-        left = moved / agents.fleet.epsilon
-    else:
-        left = np.abs(path[:-1] - path[-1]).max(axis=1)
-    return int(np.flatnonzero(left > SETTLED_SHARE).max(initial=-1)) + 1
 
 
 def emulate(
@@ -149,3 +146,24 @@ def emulate(
     notes = agents.notes() if isinstance(agents, OwnAgents) else []
     notes += [f"From step {step}: {text}" for text, step in first_seen.items()]
     return tally.finish(tuple(notes))
+
+
+def trajectory(
+    plant: Plant, scenario: Scenarios, fleet: Fleet, q_kvar: Vector
+) -> Iterator[tuple[Vector, Solutions]]:
+    """q and its power flow in one scenario: at the start, then after each round, without end."""
+    world = RunningPlant(plant, scenario, fleet.ders, _ENDLESS_ROUNDS, q_kvar)
+    while True:
+        yield world.q_kvar, world.solved
+        world.apply(*CurveAgents(fleet).answers(world))
+
+
+def run_steps(
+    plant: Plant, scenarios: Scenarios, fleet: Fleet, q_kvar: Vector, rounds: int, at_rest: float
+) -> StepEnds:
+    """`rounds` rounds in each scenario in turn, from `q_kvar`. A negative `at_rest` skips none."""
+    world, ends = RunningPlant(plant, scenarios, fleet.ders, rounds, q_kvar), []
+    for step in range(len(scenarios)):
+        world.hold = step == len(scenarios) - 1  # going round to the first would move the taps
+        ends.append(play_step(world, CurveAgents(fleet), at_rest))
+    return replace(concatenate([replace(each, plant=None) for each in ends]), plant=plant)

@@ -1,66 +1,57 @@
-"""What a run leaves behind, gathered chunk by chunk so that a year never sits in memory."""
+"""What a run leaves behind."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
-from equivar.arrays import Array, Flags, Indices, Matrix, Times, Vector
-from equivar.control.der import VIOLATION_TOLERANCE_PU, Band
-from equivar.control.ratings import Ratings
-from equivar.errors import counted, listing
-from equivar.plant.base import Plant, Scenarios, Solutions
-from equivar.plant.loading import Loading, LoadingTally
-from equivar.simulation.curtailment import Curtailment, CurtailmentTally
-from equivar.simulation.switching import ControlTotal, control_totals
-from equivar.study.model import Study
+from equivar.arrays import Flags, Indices, Matrix, Times, Vector
+from equivar.control.der import Band
+from equivar.errors import InputError, counted, listing
+from equivar.metrics import METRICS
+from equivar.plant.loading import Loading
+from equivar.simulation.switching import ControlTotal
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-TAIL_ROUNDS = 40
-"""How many of a step's last setpoints are searched for oscillation."""
-SETTLED_SHARE = 0.01
-"""A DER has settled when its q is within this share of its range from its curve."""
-AT_REST_SHARE = 1e-7
-"""With every q this near its curve, as a share of its range, further rounds can be skipped."""
-NEVER_AT_REST = -1.0
-"""In place of `AT_REST_SHARE`, so that no round is skipped."""
-
 
 @dataclass(frozen=True, eq=False)
-class StepEnds:
-    """Consecutive steps, each at its last round."""
+class Curtailment:
+    """Steps that diverged count in none of these."""
 
-    solutions: Solutions
-    q_kvar: Matrix
-    """[S, D]"""
-    settle_rounds: Indices
-    """[S] rounds until every DER had settled for good; the whole step if one never did."""
-    oscillating: Flags
-    """[S, D]"""
-    operations: Indices | None = None
-    """[S, C] the counts of `Switchgear`, as is `hunts`. Without them, moves between steps count."""
-    hunts: Indices | None = None
-    plant: Plant | None = None
-    scenarios: Scenarios | None = None
-    """With `plant`, what gave `solutions`. A run has its loading only if every step gives both."""
-    available_kw: Matrix | None = None
-    """[S, D] what the DERs could have produced, where `scenarios` may have less."""
+    der_ids: tuple[str, ...]
+    total_kw: Vector
+    """[steps] of all DERs."""
+    der_kwh: Vector
+    """[D]"""
+    der_available_kwh: Vector
+    """[D] what each could have made."""
 
+    @property
+    def der_share(self) -> Vector:
+        """[D] of what each could have made, from 0 to 1."""
+        return _shares(self.der_kwh, self.der_available_kwh)
 
-def oscillating(tail_kvar: Array, span_kvar: Vector) -> Flags:
-    """[S, D] from setpoints [S, rounds, D]: three reversals that undo 1 % of the DER's range."""
-    moves = np.diff(tail_kvar, axis=1)
-    undone = np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1))
-    reversals = (moves[:, 1:] * moves[:, :-1] < 0).sum(axis=1)
-    return np.asarray((reversals >= 3) & (undone > SETTLED_SHARE * span_kvar))
+    def metrics(self) -> dict[str, Any]:
+        return shares_by_der(self.der_ids, self.der_kwh, self.der_available_kwh)
 
 
-def by_der(flags: Flags, ders: int) -> Flags:
-    """[S, D] from flags of each DER's q, and perhaps then of its p: whether either is set."""
-    return np.asarray(flags.reshape(len(flags), -1, ders).any(axis=1))
+def shares_by_der(der_ids: Sequence[str], der_kwh: Vector, available_kwh: Vector) -> dict[str, Any]:
+    """Who pays, ready for JSON."""
+    shares = _shares(der_kwh, available_kwh)
+    each = zip(der_ids, der_kwh.tolist(), shares.tolist(), strict=True)
+    return {
+        "curtailed_share_max": float(shares.max()),
+        "curtailed_by_der": {der: {"kwh": kwh, "share": share} for der, kwh, share in each},
+    }
+
+
+def _shares(der_kwh: Vector, available_kwh: Vector) -> Vector:
+    return np.asarray(np.divide(der_kwh, available_kwh, 0 * available_kwh, where=available_kwh > 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +108,8 @@ class Run:
     """If any DER has `curtail`, or reactive priority and an `s_kva`."""
     p_kw: Matrix | None = None
     """[steps, D] what each DER produced, kept with `q_kvar` where there is `curtailment`."""
+    other_series: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    """[steps] of each metric whose series has no attribute of its own."""
 
     def __repr__(self) -> str:
         parts = [
@@ -137,27 +130,39 @@ class Run:
     @property
     def violating(self) -> Flags:
         """Steps with a bus outside the band. A diverged step counts."""
-        return ~(self.band.excess_pu(self.lowest_pu, self.highest_pu) <= VIOLATION_TOLERANCE_PU)
+        return self.band.is_left(self.lowest_pu, self.highest_pu)
+
+    @property
+    def curtailed_kw(self) -> Vector:
+        """[steps] of all DERs; 0 where a step diverged."""
+        return self.curtailment.total_kw if self.curtailment else np.zeros(len(self.times))
+
+    def total(self, name: str) -> Any:
+        """One of the figures that `metrics` has for every run, such as `reactive_kvarh`."""
+        metric = METRICS[name]
+        series = self.other_series.get(metric.series)
+        values = getattr(self, metric.series) if series is None else series
+        return metric.total(values, self.step_minutes / 60)
 
     @property
     def violation_steps(self) -> int:
-        return int(self.violating.sum())
+        return int(self.total("violation_steps"))
 
     @property
     def loss_kwh(self) -> float:
-        return float(np.nansum(self.loss_kw)) * self.step_minutes / 60
+        return float(self.total("loss_kwh"))
 
     @property
     def curtailed_kwh(self) -> float:
-        return float(self.curtailment.der_kwh.sum()) if self.curtailment else 0.0
+        return float(self.total("curtailed_kwh"))
 
     @property
     def v_min_pu(self) -> float | None:
-        return float(np.nanmin(self.lowest_pu)) if self.converged.any() else None
+        return cast(float | None, self.total("v_min_pu"))
 
     @property
     def v_max_pu(self) -> float | None:
-        return float(np.nanmax(self.highest_pu)) if self.converged.any() else None
+        return cast(float | None, self.total("v_max_pu"))
 
     @property
     def oscillating_ders(self) -> list[str]:
@@ -203,13 +208,8 @@ class Run:
         return {
             "steps": len(self.times),
             "step_minutes": self.step_minutes,
-            "violation_steps": self.violation_steps,
-            "loss_kwh": self.loss_kwh,
-            "curtailed_kwh": self.curtailed_kwh,
+            **{name: self.total(name) for name in METRICS},
             **(self.curtailment.metrics() if self.curtailment else {}),
-            "v_min_pu": self.v_min_pu,
-            "v_max_pu": self.v_max_pu,
-            "reactive_kvarh": float(self.reactive_kvar.sum()) * self.step_minutes / 60,
             "settle_rounds_median": float(np.median(self.settle_rounds)),
             "settle_rounds_max": int(self.settle_rounds.max()),
             "diverged_steps": int((~self.converged).sum()),
@@ -227,9 +227,28 @@ class Run:
         `loss_kw`, `reactive_kvar`, `settle_rounds`, `violating` and `converged`. Where they apply
         there are also `curtailed_kw`, and `tap:NAME` for each live regulator and capacitor.
         """
-        from equivar.simulation.frames import step_frame
 
-        return step_frame(self)
+        nodes = np.array(self.nodes, dtype=object)
+        columns: dict[str, Any] = {
+            "lowest_pu": self.lowest_pu,
+            "highest_pu": self.highest_pu,
+            "lowest_node": nodes[self.lowest_node],
+            "highest_node": nodes[self.highest_node],
+            "loss_kw": self.loss_kw,
+            "reactive_kvar": self.reactive_kvar,
+            "settle_rounds": self.settle_rounds,
+            "violating": self.violating,
+            "converged": self.converged,
+        }
+        if self.curtailment:
+            columns["curtailed_kw"] = np.where(self.converged, self.curtailed_kw, np.nan)
+        if self.taps is not None:
+            columns |= {
+                f"tap:{control.name}": self.taps[:, n] for n, control in enumerate(self.controls)
+            }
+        frame = pd.DataFrame(columns, index=pd.DatetimeIndex(self.times, name="time"))
+        frame.loc[~self.converged, ["lowest_node", "highest_node"]] = None
+        return frame
 
     def der_frame(self) -> "DataFrame":
         """Each DER's series by time, under (quantity, DER id), as in `frame["q_kvar", "pv740"]`.
@@ -239,86 +258,21 @@ class Run:
         Raises:
             InputError: Unless the run was made with `keep_setpoints=True`.
         """
-        from equivar.simulation.frames import der_frame
 
-        return der_frame(self)
-
-
-class Tally:
-    """Builds the `Run` of a study from its steps, added in order."""
-
-    def __init__(self, study: Study, nodes: tuple[str, ...], keep_setpoints: bool = False) -> None:
-        self._study, self._nodes, self._keep_setpoints = study, nodes, keep_setpoints
-        self.span_kvar = Ratings.of(study.ders).span_kvar
-        self._series: list[dict[str, Any]] = []
-        self._switching: list[tuple[Indices | None, Indices | None]] = []
-        self._lowest, self._highest = np.full(len(nodes), np.nan), np.full(len(nodes), np.nan)
-        self._violations = np.zeros(len(nodes), dtype=np.int64)
-        self._oscillations = np.zeros(len(study.ders), dtype=np.int64)
-        self._loading: LoadingTally | None = LoadingTally()
-        self._der_ids, self._curtailment = tuple(der.id for der in study.ders), None
-        if Ratings.of(study.ders).moves_power.any():
-            self._curtailment = CurtailmentTally(self._der_ids, study.run.profiles.step_minutes)
-
-    def add(self, ends: StepEnds) -> None:
-        v_pu = ends.solutions.v_pu
-        series = {
-            "lowest_pu": v_pu.min(axis=1),
-            "highest_pu": v_pu.max(axis=1),
-            "lowest_node": v_pu.argmin(axis=1),
-            "highest_node": v_pu.argmax(axis=1),
-            "loss_kw": ends.solutions.loss_kw,
-            "reactive_kvar": np.abs(ends.q_kvar).sum(axis=1),
-            "settle_rounds": ends.settle_rounds,
-            "converged": ends.solutions.converged,
-        }
-        if ends.solutions.taps is not None:
-            series["taps"] = ends.solutions.taps
-            self._switching.append((ends.operations, ends.hunts))
-        if self._keep_setpoints:
-            series |= {"q_kvar": ends.q_kvar, "der_v_pu": ends.solutions.der_v_pu}
-        if self._curtailment:
-            if ends.scenarios is None or ends.available_kw is None:
-                raise ValueError("these DERs can be curtailed, so each step must give their power")
-            produced_kw = ends.scenarios.der_kw
-            self._curtailment.add(ends.available_kw, produced_kw, ends.solutions.converged)
-            series |= {"p_kw": produced_kw} if self._keep_setpoints else {}
-        self._series.append(series)
-        self._lowest = np.fmin(self._lowest, np.fmin.reduce(v_pu, axis=0))
-        self._highest = np.fmax(self._highest, np.fmax.reduce(v_pu, axis=0))
-        outside = self._study.band.excess_pu(v_pu, v_pu) > VIOLATION_TOLERANCE_PU
-        self._violations += outside.sum(axis=0)
-        self._oscillations += ends.oscillating.sum(axis=0)
-        if ends.plant is None or ends.scenarios is None:
-            self._loading = None
-        elif self._loading:
-            self._loading.add(ends.plant, ends.scenarios, ends.q_kvar, ends.solutions.taps)
-
-    def finish(self, notes: tuple[str, ...] = ()) -> Run:
-        study = self._study
-        series: dict[str, Any] = {"q_kvar": None, "der_v_pu": None}
-        series |= {key: np.concatenate([s[key] for s in self._series]) for key in self._series[0]}
-        if "taps" in series:
-            operations, hunts = (_joined(parts) for parts in zip(*self._switching, strict=True))
-            switchgear = study.plant().switchgear
-            series["controls"] = control_totals(switchgear, series["taps"], operations, hunts)
-        return Run(
-            band=study.band,
-            nodes=self._nodes,
-            der_ids=self._der_ids,
-            times=study.run.profiles.times,
-            step_minutes=study.run.profiles.step_minutes,
-            node_lowest_pu=self._lowest,
-            node_highest_pu=self._highest,
-            node_violation_steps=self._violations,
-            der_oscillating_steps=self._oscillations,
-            notes=(*study.feeder.notes, *study.run.notes, *notes),
-            loading=self._loading.finish() if self._loading else None,
-            curtailment=self._curtailment.finish() if self._curtailment else None,
-            **series,
+        series = {"v_pu": self.der_v_pu, "q_kvar": self.q_kvar, "p_kw": self.p_kw}
+        kept = {name: values for name, values in series.items() if values is not None}
+        if not kept:
+            raise InputError(
+                "this run did not keep each DER's series. Use simulate(..., keep_setpoints=True)."
+            )
+        columns = pd.MultiIndex.from_product([list(kept), self.der_ids], names=["quantity", "der"])
+        return pd.DataFrame(
+            np.hstack(list(kept.values())),
+            index=pd.DatetimeIndex(self.times, name="time"),
+            columns=columns,
         )
 
 
-def _joined(parts: Sequence[Indices | None]) -> Indices | None:
-    given = [part for part in parts if part is not None]
-    return np.concatenate(given) if len(given) == len(parts) else None
+def flat(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The figures that fit a cell, which a nested table does not."""
+    return {key: value for key, value in metrics.items() if not isinstance(value, Mapping)}

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from equivar.arrays import Vector
-from equivar.control.der import Der
-from equivar.control.ratings import Ratings
+from equivar.control.channels import Channels
+from equivar.control.der import Der, Ratings
 from equivar.errors import InputError
 from equivar.plant.base import Plant, Scenarios, Solutions, Switchgear
 from equivar.profiles.schedule import Schedule
@@ -101,6 +101,7 @@ class RunningPlant:
     ) -> None:
         self.ders = ders
         self.plant, self.ratings, self.q_kvar = plant, Ratings.of(ders), q_kvar
+        self.channels = Channels.capping(self.ratings)
         self.moves_power = bool(self.ratings.moves_power.any())
         self._uncapped = np.full(len(ders), np.inf)
         self.p_max_kw = self._uncapped if p_max_kw is None else p_max_kw
@@ -114,12 +115,22 @@ class RunningPlant:
             self.solved = self.plant.solve(held, self.q_kvar[None])
         else:
             self._refresh()
-        self.sampled = self._setting()
+        self.sampled = self.setting()
         """As of the last `Sample`."""
 
     @property
     def step(self) -> int:
         return self.position // self.rounds_per_step
+
+    def setpoints(self) -> Vector:
+        """[K] where each of its `channels` stands. A cap above the available power is at that."""
+        return self.setpoints_of(self.q_kvar, self)
+
+    def setpoints_of(self, q_kvar: Vector, setting: "Setting | RunningPlant") -> Vector:
+        """The same for a `Sample`, from its q and what it was solved under."""
+        if len(self.channels) == len(q_kvar):
+            return q_kvar
+        return self.channels.join(q_kvar, np.minimum(setting.p_max_kw, setting.scenario.der_kw[0]))
 
     def measure(self) -> Vector:
         """[D] the voltages that reach the agents in this round; NaN where none does."""
@@ -156,7 +167,7 @@ class RunningPlant:
 
     def _move_on(self, rounds: int) -> Sample:
         sample = Sample(self.step, self.q_kvar, self.solved)
-        self.sampled = self._setting()
+        self.sampled = self.setting()
         self.round += rounds
         if not self.hold:
             self.position += rounds
@@ -166,7 +177,8 @@ class RunningPlant:
             self._refresh()
         return sample
 
-    def _setting(self) -> Setting:
+    def setting(self) -> Setting:
+        """What `solved` was solved under."""
         plant = self.plant
         return Setting(plant, plant.switchgear, self.scenario, self.produced, self.p_max_kw)
 

@@ -1,45 +1,56 @@
-"""Telling a setpoint that keeps swinging from one that overshoots and comes to rest."""
+"""How a step ends: whether the fleet has settled, or keeps swinging."""
 
-from collections import deque
+from dataclasses import dataclass
 
 import numpy as np
 
-from equivar.arrays import Array, Flags, Matrix, Vector
-from equivar.simulation.results import SETTLED_SHARE, by_der, oscillating
-from equivar.simulation.running_plant import RunningPlant
-from equivar.simulation.stability import tail_rounds
-from equivar.simulation.world import World
+from equivar.arrays import Array, Flags, Indices, Matrix, Vector
+from equivar.plant.base import Plant, Scenarios, Solutions
 
-_TURNS_PER_DISTURBANCE = 2
-"""A q may turn to meet a disturbance, and turn again after overshooting."""
-
-
-def present_setpoints(world: RunningPlant) -> Vector:
-    """Each q, and then each p under its cap if any DER's power can move."""
-    if not world.moves_power:
-        return world.q_kvar
-    return np.concatenate([world.q_kvar, np.minimum(world.p_max_kw, world.scenario.der_kw[0])])
+TAIL_ROUNDS = 40
+"""How many of a step's last setpoints are searched for oscillation."""
+SETTLED_SHARE = 0.01
+"""A channel has settled when it is within this share of its range from its curve."""
+AT_REST_SHARE = 1e-7
+"""With every channel this near its curve, as a share of its range, rounds can be skipped."""
+NEVER_AT_REST = -1.0
+"""In place of `AT_REST_SHARE`, so that no round is skipped."""
 
 
-def sampled_setpoints(world: RunningPlant, q_kvar: Vector) -> Vector:
-    """As `present_setpoints`, for the world's last `Sample`, whose q is given."""
-    if not world.moves_power:
-        return q_kvar
-    last = world.sampled
-    return np.concatenate([q_kvar, np.minimum(last.p_max_kw, last.scenario.der_kw[0])])
+@dataclass(frozen=True, eq=False)
+class StepEnds:
+    """Consecutive steps, each at its last round."""
+
+    solutions: Solutions
+    q_kvar: Matrix
+    """[S, D]"""
+    settle_rounds: Indices
+    """[S] rounds until every DER had settled for good; the whole step if one never did."""
+    oscillating: Flags
+    """[S, D]"""
+    operations: Indices | None = None
+    """[S, C] the counts of `Switchgear`, as is `hunts`. Without them, moves between steps count."""
+    hunts: Indices | None = None
+    plant: Plant | None = None
+    scenarios: Scenarios | None = None
+    """With `plant`, what gave `solutions`. A run has its loading only if every step gives both."""
+    available_kw: Matrix | None = None
+    """[S, D] what the DERs could have produced, where `scenarios` may have less."""
 
 
-def setpoint_spans(world: RunningPlant) -> Vector:
-    """The range of each of `present_setpoints`."""
-    ratings = world.ratings
-    return np.r_[ratings.span_kvar, ratings.span_kw] if world.moves_power else ratings.span_kvar
+def oscillating(tail_kvar: Array, span_kvar: Vector) -> Flags:
+    """[S, K] from setpoints [S, rounds, K]: three reversals that undo 1 % of the range."""
+    moves = np.diff(tail_kvar, axis=1)
+    undone = np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1))
+    reversals = (moves[:, 1:] * moves[:, :-1] < 0).sum(axis=1)
+    return np.asarray((reversals >= 3) & (undone > SETTLED_SHARE * span_kvar))
 
 
 def keeps_swinging(tail_kvar: Array, span_kvar: Vector, excused_turns: int = 1) -> Flags:
-    """[S, D] from setpoints [S, rounds, D]: it is `oscillating`, and not by its widest turns alone.
+    """[S, K] from setpoints [S, rounds, K]: it is `oscillating`, and not by its widest turns alone.
 
     A turn is as wide as the shorter of the two moves that meet in it. Without the widest
-    `excused_turns`, the rest must still add up to 1 % of the DER's range.
+    `excused_turns`, the rest must still add up to 1 % of the range.
     """
     flags = oscillating(tail_kvar, span_kvar)
     steps, ders = np.nonzero(flags)
@@ -63,38 +74,16 @@ def _turns_kvar(series_kvar: Matrix) -> Matrix:
     return turns
 
 
-class SwingWatch:
-    """Follows a running world. A longer delay lengthens its memory only as rounds go by."""
+def settle_rounds(shares_left: Vector) -> int:
+    """Rounds until the fleet had settled for good, from each round's largest `share_left`."""
+    return int(np.flatnonzero(shares_left > SETTLED_SHARE).max(initial=-1)) + 1
 
-    def __init__(self, world: World) -> None:
-        self._world = world
-        self._recent = deque([present_setpoints(world)])
-        self._disturbed_rounds: deque[int] = deque()
-        self._active = world.conditions.active
 
-    def note_disturbance(self) -> None:
-        """Something was done to the feeder before the coming round."""
-        self._active = self._world.conditions.active
-        if self._world.round not in self._disturbed_rounds:
-            self._disturbed_rounds.append(self._world.round)
+def tail_rounds(delay_rounds: int) -> int:
+    """How far back to look for oscillation. One caused by a delay takes up to four delays."""
+    return TAIL_ROUNDS + 8 * delay_rounds
 
-    def note_round(self, q_kvar: Vector) -> None:
-        world, recent, disturbed = self._world, self._recent, self._disturbed_rounds
-        faults = world.conditions
-        recent.append(sampled_setpoints(world, q_kvar))
-        length = tail_rounds(int(faults.delay_rounds.max()) if faults.faulted else 0)
-        while len(recent) > length:
-            recent.popleft()
-        while disturbed and disturbed[0] < world.round - length:
-            disturbed.popleft()
-        if faults.active != self._active:
-            self.note_disturbance()
 
-    def swinging(self) -> list[str]:
-        """The DERs whose q or p turns more than the recent disturbances explain."""
-        world = self._world
-        felt = sum(round_ < world.round for round_ in self._disturbed_rounds)
-        excused_turns = max(1, _TURNS_PER_DISTURBANCE * felt)
-        flags = keeps_swinging(np.array(self._recent)[None], setpoint_spans(world), excused_turns)
-        swinging = np.flatnonzero(by_der(flags, len(world.ders))[0])
-        return [world.ders[n].id for n in swinging.tolist()]
+def searched_rounds(rounds_per_step: int, delay_rounds: int) -> int:
+    """`tail_rounds`, kept to the second half of a step: the first holds its own transient."""
+    return min(tail_rounds(delay_rounds), rounds_per_step // 2 + 1)

@@ -5,17 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from equivar.arrays import Matrix
 from equivar.bundle.store import Bundle
 from equivar.control.controller import ControllerSource
+from equivar.control.der import Ratings
 from equivar.control.fleet import Fleet
-from equivar.control.ratings import Ratings
 from equivar.errors import InputError
-from equivar.plant.base import Plant, chunks
+from equivar.plant.base import Plant
+from equivar.profiles.schedule import Schedule
 from equivar.progress import Progress, quiet
 from equivar.simulation.compiled_loop import CompiledLoop
 from equivar.simulation.plain_loop import emulate
-from equivar.simulation.results import AT_REST_SHARE, NEVER_AT_REST, Run, StepEnds, Tally
-from equivar.simulation.stability import StabilityWatch, searched_rounds
+from equivar.simulation.results import Run
+from equivar.simulation.settling import AT_REST_SHARE, NEVER_AT_REST, StepEnds, searched_rounds
+from equivar.simulation.stability import StabilityWatch
+from equivar.simulation.tally import Tally
 from equivar.simulation.world import World
 from equivar.study.events import Delay, Meter, Source
 from equivar.study.model import Study
@@ -23,6 +27,8 @@ from equivar.study.uncertainty import with_source_scale
 
 Control = Bundle | Fleet | ControllerSource | None
 
+_NEARLY_AT_REST_SHARE = 5e-3
+"""What is then left to move is far less than a regulator's deadband, and saves most rounds."""
 _LEAST_CHUNK_WIDTH = 20_000
 """Keeps a chunk to 100 steps, so that progress shows on a small feeder too."""
 
@@ -68,9 +74,40 @@ def simulate(
     """
     if most_rounds is not None and most_rounds < 1:
         raise InputError(f"most_rounds must be at least 1, not {most_rounds}.")
-    fleet = resolved(control, study)
-    plant, notes = study.plant(), list[str]()
-    at_rest = at_rest if skip_settled else NEVER_AT_REST
+    fleet, at_rest = resolved(control, study), at_rest if skip_settled else NEVER_AT_REST
+    return _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
+
+
+def follow_taps(
+    study: Study,
+    schedule: Schedule,
+    fleet: Fleet | None,
+    progress: Progress = quiet,
+    plant: Plant | None = None,
+) -> Matrix | None:
+    """[steps, C] the taps at the end of each step of `schedule`, or None if no control is live.
+
+    The schedule runs in time order, without the study's events. No `fleet` means no control.
+    `plant` is the study's, for a caller that has it built.
+    """
+    plant = plant or study.plant()
+    if not plant.switchgear.names:
+        return None
+    plain, control = replace(study, run=schedule).with_spec(event=()), resolved(fleet, study)
+    return _simulate(plain, plant, control, _NEARLY_AT_REST_SHARE, False, None, progress).taps
+
+
+def _simulate(
+    study: Study,
+    plant: Plant,
+    fleet: Fleet | ControllerSource | None,
+    at_rest: float,
+    keep_setpoints: bool,
+    most_rounds: int | None,
+    progress: Progress,
+) -> Run:
+    """By the fastest loop that can run it."""
+    notes = list[str]()
     world = World(study) if study.spec.event else None
     if fleet is None and world is None:
         parts = _idle(study, plant)
@@ -108,15 +145,21 @@ def resolved(control: Control, study: Study) -> Fleet | ControllerSource | None:
 
 
 def _only_constant_errors(world: World) -> bool:
-    """Whether the events are a meter bias, a delay or a source voltage that never changes."""
-    simple = all(isinstance(event, Meter | Delay | Source) for event in world.study.spec.event)
-    return simple and not world.conditions.noises and world.conditions.steady_rounds == np.inf
+    """Whether the events are a meter bias, a delay or a source voltage that never changes.
+
+    A delay counts only if it ends before the fallback starts, since a DER is silent for as long
+    after a diverged step.
+    """
+    spec, conditions = world.study.spec, world.conditions
+    simple = all(isinstance(event, Meter | Delay | Source) for event in spec.event)
+    never_falls_back = conditions.delay_rounds.max() <= spec.emulation.hold_rounds
+    steady = not conditions.noises and conditions.steady_rounds == np.inf
+    return bool(simple and never_falls_back and steady)
 
 
 def _idle(study: Study, plant: Plant) -> Iterator[StepEnds]:
     ratings = Ratings.of(study.ders)
-    for steps in chunks(len(study.run), len(plant.nodes)):
-        available = study.run[steps]
+    for available in study.run.parts(len(plant.nodes)):
         q_kvar = np.zeros_like(available.der_kw)
         produced = replace(available, der_kw=ratings.produced_kw(available.der_kw, q_kvar))
         yield StepEnds(
@@ -140,8 +183,7 @@ def _controlled(
         source_scale = errors.scenario.source_scale
     tail = searched_rounds(rounds, int(loop.delay_rounds.max()))
     width = max(len(plant.nodes) + tail * len(study.ders), _LEAST_CHUNK_WIDTH)
-    for steps in chunks(len(study.run), width):
-        scenarios = study.run[steps]
+    for scenarios in study.run.parts(width):
         if source_scale is not None:
             scenarios = with_source_scale(scenarios, source_scale)
-        yield loop.run(scenarios, rounds, at_rest)
+        yield loop.run(scenarios, rounds, at_rest, study.rounds_per_step - rounds)

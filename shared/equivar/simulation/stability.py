@@ -1,21 +1,18 @@
-"""Whether the certificate still covers a fleet under the present faults and switching."""
+"""Whether a running fleet is stable: by its certificate, and by what its setpoints do."""
 
-from equivar.control.certificate import Loop
+from collections import deque
+
+import numpy as np
+
+from equivar.arrays import Vector
+from equivar.control.certificate import Loop, loop_matrix
 from equivar.control.fleet import Fleet
-from equivar.control.two_curves import loop_matrix
 from equivar.errors import counted
-from equivar.simulation.results import TAIL_ROUNDS
+from equivar.simulation.settling import keeps_swinging, tail_rounds
 from equivar.simulation.world import Topology, World
 
-
-def tail_rounds(delay_rounds: int) -> int:
-    """How far back to look for oscillation. One caused by a delay takes up to four delays."""
-    return TAIL_ROUNDS + 8 * delay_rounds
-
-
-def searched_rounds(rounds_per_step: int, delay_rounds: int) -> int:
-    """`tail_rounds`, kept to the second half of a step: the first holds its own transient."""
-    return min(tail_rounds(delay_rounds), rounds_per_step // 2 + 1)
+_TURNS_PER_DISTURBANCE = 2
+"""A q may turn to meet a disturbance, and turn again after overshooting."""
 
 
 class StabilityWatch:
@@ -24,7 +21,7 @@ class StabilityWatch:
         self._loop: tuple[Topology, Loop] | None = None
 
     def warnings(self, world: World) -> list[str]:
-        found, epsilon = [], max(self._fleet.epsilon, self._fleet.watt_epsilon or 0.0)
+        found, epsilon = [], self._fleet.epsilons.max()
         delay = int(world.conditions.delay_rounds.max())
         causes = []
         if delay > 0:
@@ -49,3 +46,40 @@ class StabilityWatch:
             loop = Loop.of(matrix, fleet.all_slopes())
             self._loop = world.topology, loop
         return self._loop[1]
+
+
+class SwingWatch:
+    """Follows a running world. A longer delay lengthens its memory only as rounds go by."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._recent = deque([world.setpoints()])
+        self._disturbed_rounds: deque[int] = deque()
+        self._active = world.conditions.active
+
+    def note_disturbance(self) -> None:
+        """Something was done to the feeder before the coming round."""
+        self._active = self._world.conditions.active
+        if self._world.round not in self._disturbed_rounds:
+            self._disturbed_rounds.append(self._world.round)
+
+    def note_round(self, q_kvar: Vector) -> None:
+        world, recent, disturbed = self._world, self._recent, self._disturbed_rounds
+        faults = world.conditions
+        recent.append(world.setpoints_of(q_kvar, world.sampled))
+        length = tail_rounds(int(faults.delay_rounds.max()) if faults.faulted else 0)
+        while len(recent) > length:
+            recent.popleft()
+        while disturbed and disturbed[0] < world.round - length:
+            disturbed.popleft()
+        if faults.active != self._active:
+            self.note_disturbance()
+
+    def swinging(self) -> list[str]:
+        """The DERs whose q or p turns more than the recent disturbances explain."""
+        world = self._world
+        felt = sum(round_ < world.round for round_ in self._disturbed_rounds)
+        excused_turns = max(1, _TURNS_PER_DISTURBANCE * felt)
+        flags = keeps_swinging(np.array(self._recent)[None], world.channels.span, excused_turns)
+        swinging = np.flatnonzero(world.channels.by_der(flags[0]))
+        return [world.ders[n].id for n in swinging.tolist()]

@@ -12,13 +12,12 @@ from equivar.control.fleet import Fleet
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import InputError
 from equivar.progress import Progress, quiet
-from equivar.simulation.errors import with_errors
 from equivar.simulation.results import Run
 from equivar.simulation.simulate import simulate
 from equivar.study.events import Delay
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
-from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors
+from equivar.study.uncertainty import TYPICAL_UNCERTAINTY, draw_errors, with_errors
 
 Fleets = Mapping[str, Fleet | ControllerSource | None]
 """By name. None is no control."""
@@ -160,7 +159,7 @@ def under_delay(study: Study, fleets: Fleets, progress: Progress = quiet) -> dic
 def with_delay(study: Study, rounds: int) -> Study:
     """The study with every reading that many rounds old."""
     events = (*study.spec.event, Delay(rounds=rounds)) if rounds else study.spec.event
-    return replace(study, spec=study.spec.model_copy(update={"event": events}))
+    return study.with_spec(event=events)
 
 
 def _trials(
@@ -183,11 +182,32 @@ def _trials(
 def _run(study: Study, fleet: Fleet | ControllerSource | None, progress: Progress) -> Run:
     if not isinstance(fleet, Fleet):
         return simulate(study, fresh(fleet), at_rest=_AT_REST_SHARE, progress=progress)
-    slowest = min(fleet.epsilon, fleet.watt_epsilon or 1.0)
     return simulate(
         replace(study, ders=fleet.ders),
         fleet,
         at_rest=_AT_REST_SHARE,
-        most_rounds=max(2 * ROUNDS_PER_MINUTE, ceil(_TIME_CONSTANTS / slowest)),
+        most_rounds=max(2 * ROUNDS_PER_MINUTE, ceil(_TIME_CONSTANTS / fleet.epsilons.min())),
         progress=progress,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Stress:
+    uncertainty: UncertaintySpec
+    stated: bool
+    """Whether `uncertainty` is the study's own. If not, it is the default."""
+    draws: int
+    errors: Mapping[str, Trials]
+    """By controller, from `none` on. All meet the same draws."""
+    delay: Mapping[str, Trials]
+    """By local controller: one run each, with true readings."""
+
+
+def stress(study: Study, fleets: Fleets, draws: int, progress: Progress) -> Stress:
+    return Stress(
+        uncertainty=stressed_uncertainty(study),
+        stated=study.spec.uncertainty is not None,
+        draws=draws,
+        errors=under_errors(study, {"none": None, **fleets}, draws, progress),
+        delay=under_delay(study, fleets, progress),
     )

@@ -1,10 +1,11 @@
 """A study, read and checked."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from equivar.control.der import Band, Der
+from equivar.control.fleet import Fleet
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import counted
 from equivar.feeder.base import Feeder
@@ -63,6 +64,20 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """Everything that was left out, mended or assumed in reading."""
         return tuple(dict.fromkeys((*self.feeder.notes, *self.train.notes, *self.run.notes)))
+
+    def with_spec(self, **changes: object) -> "Study":
+        """A copy with those keys of `spec` changed. Nothing is checked, or read again."""
+        return replace(self, spec=self.spec.model_copy(update=changes))
+
+    def with_training(self, **changes: object) -> "Study":
+        """As `with_spec`, for keys of its `[training]` table."""
+        return self.with_spec(training=self.spec.training.model_copy(update=changes))
+
+    def curtailing_as(self, fleet: Fleet) -> "Study":
+        """With `curtail` on just those DERs whose p the fleet caps."""
+        pairs = zip(self.ders, fleet.curtailing.tolist(), strict=True)
+        ders = tuple(replace(der, curtail=curtails) for der, curtails in pairs)
+        return self if ders == self.ders else replace(self, ders=ders)
 
     def digest(self, settings: str) -> str:
         """A hash of `settings`, the feeder, and the content of the files wherever they now lie."""

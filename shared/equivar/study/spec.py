@@ -1,6 +1,6 @@
 """The study file, as written."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Final, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -14,6 +14,8 @@ from equivar.study.events import EmulationSpec, Event
 MAX_DERS = 5000
 
 Method = Literal["paper", "closed-loop"]
+CLOSED_LOOP: Final = "closed-loop"
+"""The default method."""
 Input = Literal["v", "p"]
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 
@@ -53,12 +55,12 @@ class DerSpec(Section):
         if not self.q_max_kvar and not self.q_min_kvar:
             raise ValueError("q_min_kvar and q_max_kvar are both 0, so there is nothing to control")
         if self.curtail and not self.p_peak_kw:
-            raise ValueError("curtail needs a p_peak_kw above 0, where its Volt/Watt curve starts")
+            raise ValueError("curtail needs a p_peak_kw above 0, where the curve of its cap starts")
         return self
 
 
 class TrainingSpec(Section):
-    method: Method = "closed-loop"
+    method: Method = CLOSED_LOOP
     epsilon: float | None = Field(default=None, gt=0, le=1)
     """Train curves gentle enough for this ε; 1 is the non-incremental rule."""
     max_slope_kvar_per_pu: Positive | None = None

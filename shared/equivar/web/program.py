@@ -1,11 +1,14 @@
-"""The process of a service or an agent: its logs, as JSON lines on stderr, and how it ends."""
+"""The process of a service or an agent: its JSON logs, the lock on its store, and how it ends."""
 
 import json
 import logging
 import os
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
+from pathlib import Path
 
 import click
 
@@ -58,3 +61,22 @@ def run(command: click.Command, module: str) -> None:
     except EquivarError as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+@contextmanager
+def locked_store(lock_file: Path, if_held: str) -> Iterator[None]:
+    """Keep that file's folder, made if need be, to this process. `if_held` says who else has it."""
+    import fcntl  # not on Windows, where nothing that needs a store runs
+
+    store = lock_file.parent
+    with ExitStack() as stack:
+        try:
+            store.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context(lock_file.open("w")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            cause = f"{if_held}. Stop that one, or choose another --store."
+            raise InputError(f"{store}: {cause}") from None
+        except OSError as error:
+            cause = f"it cannot be written: {error.strerror}. Choose another --store."
+            raise InputError(f"{store}: {cause}") from None
+        yield

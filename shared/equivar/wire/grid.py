@@ -1,17 +1,23 @@
 """Requests and responses of the grid's REST API. A value with no solution is null, never NaN."""
 
 from datetime import datetime
+from math import inf
 from operator import not_
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, StrictBool
+from pydantic import BaseModel, Field, StrictBool, create_model
 
 from equivar.control.certificate import Certificate
 from equivar.control.der import Band, Der
+from equivar.errors import InputError
+from equivar.metrics import METRICS, Sum
 from equivar.schema import Section
 from equivar.study.events import MAX_EVENTS, EmulationSpec, Event, Load, Name, Power, Rounds
 from equivar.wire.agent import Reason, Rejection, Transport
-from equivar.wire.timing import MAX_SPEED, MIN_SPEED
+
+MIN_SPEED, MAX_SPEED = 0.01, 1000.0
+"""From a round in 50 s to about as many rounds a second as one core can run."""
+MIN_DEADLINE_S, MAX_DEADLINE_S = 0.01, 86_400.0
 
 MAX_ROUNDS = 100_000
 
@@ -22,6 +28,19 @@ Time = Annotated[
     str,
     Field(max_length=64, description='The profile\'s local time: "18:15" or "2024-06-21T18:15".'),
 ]
+
+
+def check_timing(deadline_s: float | None, speed: float) -> None:
+    in_range = (
+        isinstance(deadline_s, int | float) and MIN_DEADLINE_S <= deadline_s <= MAX_DEADLINE_S
+    )
+    if not in_range and deadline_s not in (None, inf):
+        raise InputError(
+            f"the deadline must be {MIN_DEADLINE_S:g} to {MAX_DEADLINE_S:g} seconds, or "
+            f"infinite (inf) to wait without limit, not {deadline_s!r}."
+        )
+    if not MIN_SPEED <= speed <= MAX_SPEED:
+        raise InputError(f"the speed must be {MIN_SPEED:g} to {MAX_SPEED:g}, not {speed!r}.")
 
 
 class ClockRequest(Section):
@@ -136,8 +155,17 @@ class Curtailed(BaseModel):
     """Of what the DER could have made, from 0 to 1."""
 
 
-class Summary(BaseModel):
-    """The rounds of an episode. Each counts for half a second, also while the profile is held."""
+_METRIC_FIELDS: dict[str, Any] = {
+    name: ((int if metric.sum is Sum.STEPS else float) | None, Field(None, title=metric.label))
+    for name, metric in METRICS.items()
+}
+
+
+class Summary(create_model("Metrics", **_METRIC_FIELDS)):  # type: ignore[misc]
+    """The rounds of an episode. Each counts for half a second, also while the profile is held.
+
+    A step is judged at its last round, as `simulate` does.
+    """
 
     episode: int
     rounds: int
@@ -146,15 +174,8 @@ class Summary(BaseModel):
     diverged_rounds: int
     steps: int
     """Profile steps whose last round was run."""
-    violation_steps: int
-    """Judged at that round, as `simulate` does."""
-    loss_kwh: float
-    reactive_kvarh: float
-    curtailed_kwh: float
     curtailed_share_max: float
     curtailed_by_der: dict[str, Curtailed]
-    v_min_pu: float | None
-    v_max_pu: float | None
     tap_operations: int
     capacitor_operations: int
     missed_rounds: dict[str, int]
@@ -243,7 +264,7 @@ class BundleInfo(BaseModel):
     previous: str | None
     inputs: list[str] = ["v"]
     outputs: list[str] = ["q"]
-    """With "p" if it has Volt/Watt curves."""
+    """With "p" if its curves cap that too."""
     uncertainty: dict[str, float] = {}
     """The errors that the curves were trained for."""
 
@@ -256,7 +277,7 @@ class CurvesByPower(BaseModel):
 
 
 class CapsByPower(BaseModel):
-    """As `CurvesByPower`, for a Volt/Watt curve."""
+    """As `CurvesByPower`, for the curve of a cap on p."""
 
     p_kw: list[float]
     p_max_kw: list[list[float]]
@@ -270,7 +291,7 @@ class Curves(BaseModel):
     by_power: dict[str, CurvesByPower] = {}
     """For the DERs whose curves read that power."""
     p_max_kw: dict[str, list[float]] = {}
-    """As `q_kvar`, for the DERs that have a Volt/Watt curve."""
+    """As `q_kvar`, for the DERs whose curves cap p."""
     caps_by_power: dict[str, CapsByPower] = {}
 
 

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from equivar import load_bundle, load_study, simulate
 from equivar_trainer import train
-from equivar_trainer.comparison.controllers import make_fleet, run_opf
+from equivar_trainer.comparison.controllers import make_fleet
+from equivar_trainer.comparison.reach import run_opf
 from tests.feeder.opendss.judge import judge
 from tests.helpers import equivar, equivar_json
 

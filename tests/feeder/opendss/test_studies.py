@@ -11,7 +11,7 @@ from equivar import load_bundle, load_study, simulate
 from equivar.client import GridClient
 from equivar.feeder.opendss import read_opendss
 from equivar.profiles.schedule import nominal
-from equivar.simulation.rounds import trajectory
+from equivar.simulation.plain_loop import trajectory
 from equivar_cli.supervisor.preflight import free_ports
 from equivar_trainer import train
 from tests.cli.test_up import up

@@ -3,10 +3,10 @@ import pytest
 
 from equivar import InputError, load_study, simulate
 from equivar.errors import CertificateError
+from equivar.simulation.survey import total_power
 from equivar_trainer.comparison import compare
 from equivar_trainer.comparison.closeup import close_up
 from equivar_trainer.comparison.controllers import CONTROLLERS, known_controllers, make_fleet
-from equivar_trainer.comparison.power import total_power
 from tests.helpers import droop_bundle
 from tests.trainer.comparison.studies import COLLAPSE_KW, HOURS, OUT_OF_REACH_KW, write_study
 

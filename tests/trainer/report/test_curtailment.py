@@ -15,8 +15,8 @@ from equivar.study.certify import certify_curves, is_proved_stable
 from equivar_cli.main import cli
 from equivar_trainer.comparison import compare
 from equivar_trainer.comparison.closeup import close_up
+from equivar_trainer.comparison.compare import fairness_rows, with_fairness
 from equivar_trainer.comparison.controllers import default_controllers, make_fleet
-from equivar_trainer.comparison.fairness import fairness_rows, with_fairness
 from equivar_trainer.report import tables
 from equivar_trainer.report.page import render
 from equivar_trainer.report.verdict import verdict

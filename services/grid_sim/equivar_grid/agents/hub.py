@@ -32,7 +32,7 @@ class Hub:
         self.bundles: dict[str, str | None] = {"bundle": None, "next_bundle": None}
         """Sent with every message."""
         self.capped_by_bundle: frozenset[str] = frozenset()
-        """The DERs for which the active bundle has a Volt/Watt curve."""
+        """The DERs for which the active bundle has a curve that caps p."""
         self.sessions: dict[str, Session] = {}
         self.owners: list[Session | None] = [None] * len(self._ders)
         """Each DER's latest session, open or not."""

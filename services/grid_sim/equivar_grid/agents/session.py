@@ -12,13 +12,12 @@ from pydantic_core import to_json
 
 from equivar.arrays import Vector
 from equivar.control.der import Der
-from equivar.simulation.running_plant import cap_fault
+from equivar.simulation.running_plant import ROUNDING_KVAR, cap_fault
 from equivar.wire.agent import DEAD_AFTER_S, Join, Reason, Rejection, Transport
 from equivar.wire.grid import Status
 from equivar_grid.runs.format import Outcome
 
 _FIRST_WORD_S = 1.0
-_ROUNDING_KVAR = 1e-6
 
 
 @dataclass(eq=False)
@@ -70,7 +69,7 @@ class Round:
         low, high = self.low_kvar[n], self.high_kvar[n]
         if q_kvar is None or not isfinite(q_kvar):
             return "non_finite", "it is not a finite number"
-        if not low - _ROUNDING_KVAR <= q_kvar <= high + _ROUNDING_KVAR:
+        if not low - ROUNDING_KVAR <= q_kvar <= high + ROUNDING_KVAR:
             return "out_of_range", f"{q_kvar:.12g} kvar is outside {low:.12g} to {high:.12g}"
         self.setpoints_kvar[n], self.outcomes[n] = min(max(q_kvar, low), high), outcome
         return None
@@ -105,7 +104,7 @@ class Session:
         self.slow = False
         """It missed a deadline. Rounds do not wait for it until it answers in time again."""
         self.omits_caps = False
-        """It follows the bundle, but its last answer left out a Volt/Watt curve."""
+        """It follows the bundle, but its last answer left out a cap that the bundle has."""
         self.offer: Round | None = None
         self.rejected: list[Rejection] = []
         self.asked_round: int | None = None

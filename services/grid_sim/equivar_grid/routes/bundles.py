@@ -1,7 +1,6 @@
 """The active bundle, roll-out and roll-back, and the trainer's routes that a dashboard needs."""
 
 import asyncio
-from itertools import zip_longest
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from fastapi import APIRouter, Path, Query, Response
 from equivar.arrays import Vector
 from equivar.bundle.manifest import MANIFEST_FILE
 from equivar.client.http import RefusedError
+from equivar.control.channels import CAP, Q
 from equivar.control.curves import BlendedCurve, Curve, Hats
 from equivar.errors import ServiceError
 from equivar.web.problems import Problem
@@ -43,7 +43,7 @@ def router(service: GridService) -> APIRouter:
             since_round=settings.bundle_round,
             previous=settings.previous_bundle,
             inputs=list(release.bundle.inputs),
-            outputs=["q", "p"] if release.fleet.watt_curves else ["q"],
+            outputs=["q", "p"] if release.fleet.curtails else ["q"],
             uncertainty=release.bundle.manifest.uncertainty,
         )
 
@@ -126,13 +126,14 @@ def router(service: GridService) -> APIRouter:
 
 def _sampled(release: Release, v_pu: Vector, p_kw: Vector) -> wire.Curves:
     fleet, found = release.fleet, wire.Curves(bundle=release.id, v_pu=v_pu.tolist(), q_kvar={})
-    for der, own_kw, curve, watts in zip_longest(fleet.ders, p_kw, fleet.curves, fleet.watt_curves):
-        found.q_kvar[der.id] = curve(v_pu, own_kw).tolist()
-        if family := _family(curve, v_pu):
+    for n, der in enumerate(fleet.ders):
+        curves = fleet.curves_of(n)
+        found.q_kvar[der.id] = curves[Q](v_pu, p_kw[n]).tolist()
+        if family := _family(curves[Q], v_pu):
             found.by_power[der.id] = wire.CurvesByPower(p_kw=family[0], q_kvar=family[1])
-        if watts is not None:
-            found.p_max_kw[der.id] = watts(v_pu, own_kw).tolist()
-            if family := _family(watts, v_pu):
+        if CAP in curves:
+            found.p_max_kw[der.id] = curves[CAP](v_pu, p_kw[n]).tolist()
+            if family := _family(curves[CAP], v_pu):
                 found.caps_by_power[der.id] = wire.CapsByPower(p_kw=family[0], p_max_kw=family[1])
     return found
 

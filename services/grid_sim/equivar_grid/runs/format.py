@@ -4,13 +4,12 @@ replay wrongly, takes a new format number.
 
 import os
 import sqlite3
-from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from equivar.arrays import Vector
 from equivar.errors import InputError
@@ -107,9 +106,10 @@ class Settings(BaseModel):
     launch_speed: float = 1.0
 
 
-@dataclass
-class Totals:
-    """What the rounds of an episode add up to."""
+class Totals(BaseModel):
+    """What the rounds of an episode add up to. Each of the library's `METRICS` is a further key."""
+
+    model_config = ConfigDict(extra="allow")
 
     episode: int
     """The run that it began with."""
@@ -119,16 +119,20 @@ class Totals:
     violation_rounds: int = 0
     diverged_rounds: int = 0
     steps: int = 0
-    violation_steps: int = 0
-    loss_kwh: float = 0.0
-    reactive_kvarh: float = 0.0
-    v_min_pu: float | None = None
-    v_max_pu: float | None = None
-    missed_rounds: dict[str, int] = field(default_factory=dict)
-    refused_rounds: dict[str, int] = field(default_factory=dict)
-    der_available_kwh: list[float] = field(default_factory=list)
-    der_curtailed_kwh: list[float] = field(default_factory=list)
+    missed_rounds: dict[str, int] = {}
+    refused_rounds: dict[str, int] = {}
+    der_available_kwh: list[float] = []
+    der_curtailed_kwh: list[float] = []
     """Both are empty where nothing can be curtailed."""
+
+    def model_post_init(self, context: Any) -> None:
+        """Release 0.2 kept the curtailment by DER alone."""
+        self.metrics.setdefault("curtailed_kwh", sum(self.der_curtailed_kwh, 0.0))
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        assert self.model_extra is not None
+        return self.model_extra
 
 
 class Checkpoint(BaseModel):

@@ -14,10 +14,11 @@ from pydantic import TypeAdapter
 from equivar.arrays import Matrix, Vector
 from equivar.bundle.manifest import curve_file
 from equivar.bundle.runtime import OnnxCurve
-from equivar.control.rule import next_cap, next_setpoint
+from equivar.control.channels import Channels
 from equivar.errors import InputError
 from equivar.plant.base import Scenarios
 from equivar.progress import Progress, quiet
+from equivar.simulation.agents import followed
 from equivar.simulation.world import World
 from equivar.study.events import Event
 from equivar.study.load import load_study
@@ -104,7 +105,7 @@ class _Player:
     def __init__(self, reader: Reader, world: World) -> None:
         self._reader, self.world = reader, world
         self._curves: list[OnnxCurve] = []
-        self._epsilon = 1.0
+        self._channels, self._epsilon = world.channels, 1.0
 
     def apply(self, change: Change) -> None:
         data, world = change.data, self.world
@@ -112,21 +113,20 @@ class _Player:
         if change.type == "bundle":
             files, self._epsilon = self._reader.bundle(data["id"]).files, data["epsilon"]
             self._curves = [OnnxCurve(files[curve_file(der.id)]) for der in world.study.ders]
+            capped = np.array([curve.caps_power for curve in self._curves])
+            self._channels = Channels.capping(world.ratings, capped)
 
     def setpoints(self, row: Rows) -> tuple[Vector, Vector | None]:
-        world, v_pu = self.world, self.world.measure()
-        p_kw, curve_kvar = world.conditions.scenario.der_kw[0], np.full(len(v_pu), np.nan)
-        curve_kw, is_custom = np.full(len(v_pu), np.inf), row["outcome"] == Outcome.CUSTOM
+        world, v_pu, p_kw = self.world, self.world.measure(), self.world.scenario.der_kw[0]
+        curve_kvar, curve_kw = np.full(len(v_pu), np.nan), np.full(len(v_pu), np.inf)
         for n in np.flatnonzero(row["outcome"] == Outcome.CURVE):
             curve_kvar[n] = self._curves[n].at(v_pu[n], p_kw[n])
             curve_kw[n] = self._curves[n].last_cap_kw
-        q = next_setpoint(world.q_kvar, curve_kvar, self._epsilon, world.low_kvar, world.high_kvar)
-        q_kvar = np.where(is_custom, row["q_kvar"], q)
-        if not world.moves_power:
-            return q_kvar, None
-        caps_kw = next_cap(world.p_max_kw, curve_kw, self._epsilon, p_kw)
-        caps_kw[curve_kw == np.inf] = np.inf  # with no Volt/Watt curve, a cap is lifted at once
-        return q_kvar, np.where(is_custom, row["p_max_kw"], caps_kw)
+        values = self._channels.join(curve_kvar, curve_kw)
+        q_kvar, caps_kw = followed(world, self._channels, values, self._epsilon)
+        is_custom = row["outcome"] == Outcome.CUSTOM
+        q_kvar = np.where(is_custom, row["q_kvar"], q_kvar)
+        return q_kvar, np.where(is_custom, row["p_max_kw"], caps_kw) if world.moves_power else None
 
 
 def _compare(rows: Rows, again: Rows, result: Comparison, span_kvar: Vector) -> None:

@@ -1,12 +1,10 @@
 """Adding up an episode round by round, so that its summary outlasts the oldest recorded runs."""
 
-from dataclasses import asdict
-
 import numpy as np
 
-from equivar.control.der import VIOLATION_TOLERANCE_PU
 from equivar.control.rule import ROUNDS_PER_MINUTE
-from equivar.simulation.curtailment import shares_by_der
+from equivar.metrics import METRICS, Flows, Sum
+from equivar.simulation.results import shares_by_der
 from equivar.simulation.running_plant import Sample
 from equivar.simulation.world import World
 from equivar.wire.grid import Summary
@@ -16,7 +14,9 @@ _ROUND_H = 1 / (60 * ROUNDS_PER_MINUTE)
 
 
 def no_totals(episode: int, world: World) -> Totals:
-    totals = Totals(episode, world.plant.switchgear.operations.tolist())
+    operations = world.plant.switchgear.operations.tolist()
+    nothing = {name: metric.total(np.empty(0), 0.0) for name, metric in METRICS.items()}
+    totals = Totals(episode=episode, first_operations=operations, **nothing)
     if world.moves_power:
         totals.der_available_kwh = [0.0] * len(world.ders)
         totals.der_curtailed_kwh = [0.0] * len(world.ders)
@@ -25,24 +25,23 @@ def no_totals(episode: int, world: World) -> Totals:
 
 def count_round(totals: Totals, world: World, sample: Sample, outcomes: list[int]) -> None:
     """Add the round that `world` has just left."""
-    solved, violated = sample.solved, True
-    if solved.converged[0]:
-        extremes = solved.v_pu.min(), solved.v_pu.max()
-        violated = bool(world.study.band.excess_pu(*extremes) > VIOLATION_TOLERANCE_PU)
-        low, high = map(float, extremes)
-        totals.v_min_pu = low if totals.v_min_pu is None else min(totals.v_min_pu, low)
-        totals.v_max_pu = high if totals.v_max_pu is None else max(totals.v_max_pu, high)
-        totals.loss_kwh += float(solved.loss_kw[0]) * _ROUND_H
-        if world.moves_power:
-            _count_energy(totals, world)
-    else:
-        totals.diverged_rounds += 1
+    solved = sample.solved
+    ends_step = not world.hold and world.position % world.rounds_per_step == 0
+    curtailed_kw = world.sampled.scenario.der_kw - world.sampled.produced.der_kw
+    q_kvar = sample.q_kvar[None]
+    flows = Flows(world.study.band, solved.v_pu, solved.loss_kw, q_kvar, curtailed_kw)
+    sums = totals.metrics
+    for name, metric in METRICS.items():
+        # In an episode that an earlier release began, a newer metric stays unknown.
+        if name in sums and (ends_step or metric.sum is not Sum.STEPS):
+            sums[name] = metric.total(getattr(flows, metric.series), _ROUND_H, sums[name])
     totals.rounds += 1
-    totals.violation_rounds += violated
-    totals.reactive_kvarh += sum(map(abs, sample.q_kvar.tolist())) * _ROUND_H
-    if not world.hold and world.position % world.rounds_per_step == 0:
-        totals.steps += 1
-        totals.violation_steps += violated
+    totals.steps += ends_step
+    totals.violation_rounds += bool(flows.violating[0])
+    if not solved.converged[0]:
+        totals.diverged_rounds += 1
+    elif world.moves_power:
+        _count_energy(totals, world)
     for unset, counts in (
         (Outcome.MISSED, totals.missed_rounds),
         (Outcome.REJECTED, totals.refused_rounds),
@@ -54,7 +53,7 @@ def count_round(totals: Totals, world: World, sample: Sample, outcomes: list[int
 
 
 def summary(totals: Totals, world: World) -> Summary:
-    figures, gear = asdict(totals), world.plant.switchgear
+    figures, gear = totals.model_dump(), world.plant.switchgear
     moved = gear.operations - np.array(figures.pop("first_operations"), dtype=np.int64)
     available_kwh, curtailed_kwh = (
         np.array(figures.pop(name) or [0.0] * len(world.ders))
@@ -62,7 +61,6 @@ def summary(totals: Totals, world: World) -> Summary:
     )
     return Summary(
         **figures,
-        curtailed_kwh=curtailed_kwh.sum(),
         **shares_by_der([der.id for der in world.ders], curtailed_kwh, available_kwh),
         tap_operations=int(moved[gear.is_regulator].sum()),
         capacitor_operations=int(moved[~gear.is_regulator].sum()),

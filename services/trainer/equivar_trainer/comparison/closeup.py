@@ -8,10 +8,11 @@ from equivar.arrays import Matrix, Vector
 from equivar.control.fleet import Fleet
 from equivar.plant.base import Plant, Scenarios, concatenate
 from equivar.simulation.agents import CurveAgents
-from equivar.simulation.results import AT_REST_SHARE, SETTLED_SHARE, Run
-from equivar.simulation.rounds import run_steps
-from equivar.simulation.running_plant import RunningPlant
-from equivar.simulation.taps import follow_taps
+from equivar.simulation.plain_loop import Played, play_rounds, run_steps
+from equivar.simulation.results import Run
+from equivar.simulation.running_plant import RunningPlant, Sample
+from equivar.simulation.settling import AT_REST_SHARE, settle_rounds
+from equivar.simulation.simulate import follow_taps
 from equivar.study.model import Study
 
 PAPER_MINUTE, PAPER_EPSILON, ROUNDS = 1095, 0.01, 600
@@ -42,7 +43,7 @@ class CloseUp:
     paper_minute: bool
     """Whether `step` is the paper's. If not, it is that of the worst uncontrolled voltage.
 
-    For a fleet with Volt/Watt curves it is that of the highest, where they act.
+    For a fleet that caps p it is that of the highest, where they act.
     """
     own: Trace
     """From q = 0 at `step`, as are the next two."""
@@ -75,16 +76,16 @@ def close_up(
     def scenario(n: int) -> Scenarios:
         return replace(study.run[n : n + 1], taps=None if taps is None else taps[n : n + 1])
 
-    minute_day = uncontrolled.step_minutes == 1 and total == 1440 and not fleet.watt_curves
+    minute_day = uncontrolled.step_minutes == 1 and total == 1440 and not fleet.curtails
     paper_minute = minute_day and bool(uncontrolled.converged[PAPER_MINUTE])
     if paper_minute:
         step = first = PAPER_MINUTE
     else:
         excess = study.band.excess_pu(uncontrolled.lowest_pu, uncontrolled.highest_pu)
-        step = int(np.nanargmax(uncontrolled.highest_pu if fleet.watt_curves else excess))
+        step = int(np.nanargmax(uncontrolled.highest_pu if fleet.curtails else excess))
         first = max(0, min(step - WINDOW_STEPS // 2, total - WINDOW_STEPS))
     window, idle = range(first, min(first + WINDOW_STEPS, total)), np.zeros(len(study.ders))
-    cautious, at_once = (replace(fleet, epsilon=e, watt_epsilon=None) for e in (PAPER_EPSILON, 1.0))
+    cautious, at_once = fleet.with_epsilon(PAPER_EPSILON), fleet.with_epsilon(1.0)
     own, slow, non_incremental = (
         _trace(study.plant(), scenario(step), each, ROUNDS) for each in (fleet, cautious, at_once)
     )
@@ -115,31 +116,21 @@ def _trace(
     plant: Plant, scenario: Scenarios, fleet: Fleet, rounds: int, after: Trace | None = None
 ) -> Trace:
     """From q = 0 and no cap, or from where the trace `after` ends."""
-    ders, agents, settle = len(fleet.ders), CurveAgents(fleet), 0
-    q_kvar, caps_kw = (after.q_kvar[-1], after.last_caps_kw) if after else (np.zeros(ders), None)
-    world = RunningPlant(plant, scenario, fleet.ders, rounds + 2, q_kvar, p_max_kw=caps_kw)
-    whole_move = np.r_[
-        world.ratings.span_kvar * fleet.epsilon,
-        world.ratings.span_kw * (fleet.watt_epsilon or fleet.epsilon),
-    ]
-    rows: list[Vector] = []
-    before = None
-    while True:
-        solved = world.solved
-        extremes = solved.v_pu.min(), solved.v_pu.max()
-        rows.append(np.r_[extremes, solved.loss_kw, world.q_kvar, world.produced.der_kw[0]])
-        if not solved.converged[0]:
-            settle = rounds
-            break
-        setpoints = np.r_[world.q_kvar, np.minimum(world.p_max_kw, scenario.der_kw[0])]
-        gap = np.inf if before is None else (np.abs(setpoints - before) / whole_move).max()
-        settle = len(rows) - 1 if gap > SETTLED_SHARE else settle
-        if gap <= AT_REST_SHARE or len(rows) > rounds:
-            break
-        before = setpoints
-        world.apply(*agents.answers(world))
-    table = np.pad(rows, [(0, rounds + 1 - len(rows)), (0, 0)], mode="edge")
-    lowest, highest, loss_kw = table[:, :3].T
-    q_kvar, p_kw = np.hsplit(table[:, 3:], 2)
-    settled = settle if settle < rounds else None
-    return Trace(fleet.epsilon, q_kvar, lowest, highest, loss_kw, settled, p_kw, world.p_max_kw)
+    idle = np.zeros(len(fleet.ders))
+    q_kvar, caps_kw = (after.q_kvar[-1], after.last_caps_kw) if after else (idle, None)
+    world = RunningPlant(plant, scenario, fleet.ders, rounds + 1, q_kvar, p_max_kw=caps_kw)
+    start = Played(Sample(0, world.q_kvar, world.solved), world.setting(), 1, 0.0)
+    played = [start, *play_rounds(world, CurveAgents(fleet), rounds, AT_REST_SHARE)]
+    rows = [each for each in played for _ in range(each.rounds)]
+    v_pu = np.array([row.sample.solved.v_pu[0] for row in rows])
+    settled = settle_rounds(np.array([row.left for row in rows[1:]]))
+    return Trace(
+        epsilon=fleet.epsilon,
+        q_kvar=np.array([row.sample.q_kvar for row in rows]),
+        lowest_pu=v_pu.min(axis=1),
+        highest_pu=v_pu.max(axis=1),
+        loss_kw=np.array([row.sample.solved.loss_kw[0] for row in rows]),
+        settle_rounds=settled if settled < rounds and world.solved.converged[0] else None,
+        p_kw=np.array([row.setting.produced.der_kw[0] for row in rows]),
+        last_caps_kw=world.p_max_kw,
+    )

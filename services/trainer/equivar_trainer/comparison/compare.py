@@ -1,6 +1,6 @@
 """Runs a study under each controller, and measures each against the OPF."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import get_args
 
@@ -13,30 +13,27 @@ from equivar.errors import CertificateError, InputError, PowerFlowDivergedError
 from equivar.progress import Progress, quiet
 from equivar.simulation.results import Run
 from equivar.simulation.simulate import Control, resolved, simulate
-from equivar.simulation.stress import draws_for
-from equivar.study.certify import certify_curves, is_proved_stable
+from equivar.simulation.stress import draws_for, stress
+from equivar.study.certify import coupling_of, is_proved_stable
 from equivar.study.model import Study
-from equivar.study.spec import Method
-from equivar_trainer.comparison.baselines import code_notes
+from equivar.study.spec import CLOSED_LOOP, Method
 from equivar_trainer.comparison.controllers import (
-    ALL_CONTROLLERS,
     BUNDLE,
+    COMPARED,
+    FAIR,
+    LEAST,
     OWN_CONTROLS,
+    VARIANTS,
     check_user_name,
+    code_notes,
     default_controllers,
     known_controllers,
     make_fleet,
-    run_opf,
     without_events,
 )
-from equivar_trainer.comparison.fairness import VARIANTS, fairness_rows, with_fairness
 from equivar_trainer.comparison.outcomes import Comparison, Outcome
 from equivar_trainer.comparison.own_controls import own_fleet, uncut_power_notes
-from equivar_trainer.comparison.reach import out_of_reach
-from equivar_trainer.comparison.stress import stress
-
-_LOCAL_ORDER = OWN_CONTROLS, *ALL_CONTROLLERS[1:-2], *VARIANTS, "closed-loop", BUNDLE
-"""The last of these that runs is the subject of the verdict."""
+from equivar_trainer.comparison.reach import out_of_reach, run_opf
 
 
 def compare(
@@ -56,9 +53,8 @@ def compare(
 
     Args:
         study: From `load_study`.
-        controllers: Of "ieee1547", "ieee1547-optimised", "droop", "paper", "closed-loop", and the
-            grid codes' pairs "ieee1547-pair", "hawaii-14h" and "as4777-a". Default: those that suit
-            the study.
+        controllers: Names such as "ieee1547", "droop" and "closed-loop"; `equivar compare --help`
+            lists them all. Default: those that suit the study.
         bundles: Each is run too, in place of training by its method.
         progress: Called with a stage's name, its units done and its units in all.
         draws: Every local controller is stressed with this many draws of the study's errors, and
@@ -121,12 +117,12 @@ def compare(
     opf = run_opf(study, keep_setpoints=True, progress=_labelled(progress, "opf"))
     idle = simulate(study, keep_setpoints=True, progress=_labelled(progress, "none"))
     outcomes = {"none": _outcome("none", idle, opf)}
-    for name in (name for name in _LOCAL_ORDER if name in chosen):
+    for name in (name for name in COMPARED if name in chosen - {"none", "opf"}):
         report = _labelled(progress, name)
         notes += code_notes(name, study)
         try:
             if name in VARIANTS:
-                fleet = make_fleet("closed-loop", with_fairness(study, shares[name]), report)
+                fleet = make_fleet(CLOSED_LOOP, study.with_training(fairness=shares[name]), report)
             else:
                 fleet = given.get(name) or make_fleet(name, study, report)
         except (CertificateError, PowerFlowDivergedError) as error:
@@ -186,9 +182,8 @@ def _local_outcome(
     outcome = _outcome(name, run, opf)
     if not isinstance(control, Fleet):
         return replace(outcome, run=run)  # the report draws its setpoints in place of a curve
-    certificate = certify_curves(study, control.curves, control.epsilon, control.watt_curves)
-    two_steps = control.watt_curves and control.watt_epsilon not in (None, control.epsilon)
-    is_proved = is_proved_stable(study, control) if two_steps else None
+    certificate = coupling_of(study).certify(control, control.epsilon)
+    is_proved = is_proved_stable(study, control) if np.ptp(control.epsilons) else None
     return replace(outcome, fleet=control, certificate=certificate, pair_is_proved=is_proved)
 
 
@@ -201,3 +196,24 @@ def _outcome(name: str, run: Run, opf: Run) -> Outcome:
 
 def _labelled(progress: Progress, name: str) -> Progress:
     return lambda stage, done, total: progress(f"{name}: {stage}", done, total)
+
+
+def fairness_rows(
+    study: Study, chosen: Collection[str], bundles: Sequence[Bundle], wanted: float | None
+) -> dict[str, float]:
+    """The fairness of each closed-loop fit to compare, from 0 up. Empty if they would be one."""
+    can_curtail = any(der.curtail for der in study.ders)
+    if wanted is not None and not 0 < wanted <= 1:
+        raise InputError(f"the fairness to compare must be above 0 and at most 1, not {wanted:g}.")
+    if wanted is not None and not can_curtail:
+        raise InputError("fairness shares out curtailment, so a DER needs curtail = true.")
+    names = {0.0: LEAST} | ({wanted: FAIR} if wanted else {})
+    if CLOSED_LOOP in chosen:
+        own = study.spec.training.fairness
+        for bundle in bundles:
+            if bundle.manifest.method == CLOSED_LOOP:
+                own = float(bundle.manifest.training.get("fairness", 0.0))
+        names[own] = CLOSED_LOOP
+    if len(names) == 1 or not can_curtail:
+        return {}
+    return {names[share]: share for share in sorted(names)}

@@ -1,48 +1,215 @@
-"""The controllers that can be compared, and how each is made and run."""
+"""The controllers that can be compared. Each is declared once, as a row of `COMPARED`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from equivar.control import ieee1547
-from equivar.control.curves import Curve
-from equivar.control.droop import droop_curves
-from equivar.control.fleet import Fleet
-from equivar.control.grid_codes import GRID_CODES
-from equivar.control.ratings import Ratings
-from equivar.errors import CertificateError, InputError, suggestion
-from equivar.plant.base import chunks
+from equivar.control.der import Der, Ratings
+from equivar.control.fleet import Fleet, droop_curves
+from equivar.errors import CertificateError, InputError, listing, suggestion
+from equivar.export.settings import rated
 from equivar.progress import Progress, quiet
-from equivar.simulation.results import Run, StepEnds, Tally
-from equivar.study.certify import certify_curves
+from equivar.study.certify import coupling_of
 from equivar.study.model import Study
-from equivar.study.spec import Method
-from equivar_trainer.comparison.baselines import code_fleet, sized_ders
-from equivar_trainer.comparison.fairness import VARIANTS
-from equivar_trainer.opf import solve_opf
+from equivar.study.spec import CLOSED_LOOP, Method
 
-CONTROLLERS = ("none", "ieee1547", "droop", "ieee1547-optimised", "paper", "closed-loop", "opf")
-"""Those that are compared by default."""
-ALL_CONTROLLERS = (*CONTROLLERS[:2], *GRID_CODES, *CONTROLLERS[2:])
-OWN_CONTROLS = "invcontrol"
-"""A further controller, on OpenDSS models that have Volt/Var InvControls."""
-BUNDLE = "bundle"
-"""The name of a bundle that neither training method made."""
+OWN_CONTROLS, BUNDLE = "invcontrol", "bundle"
+LEAST, FAIR = VARIANTS = "closed-loop-least", "closed-loop-fair"
 _LONGEST_NAME = 60
 """It has to fit a table's row and a chart's legend."""
 _STANDARD_EPSILON = ieee1547.epsilon_for(ieee1547.DEFAULT_RESPONSE_S)
 
 
+class Controller(NamedTuple):
+    title: str
+    phrase: str
+    """As it reads inside a sentence, in the singular."""
+    colour: str
+    meaning: str
+    make: Callable[[Study, Progress], Fleet] | None = None
+    """None for the OPF, and for those that `compare` makes out of what it is given."""
+    is_default: Callable[[Study], bool] = lambda study: False
+    is_trained: bool = False
+    """Whether the options of `train` change it."""
+
+
+def _always(study: Study) -> bool:
+    return True
+
+
+def _ieee1547_default(study: Study, progress: Progress) -> Fleet:
+    return Fleet(study.ders, tuple(map(ieee1547.default_curve, study.ders)), _STANDARD_EPSILON)
+
+
+def code_fleet(name: str, study: Study, progress: Progress = quiet) -> Fleet:
+    """A grid code's Volt/Var curve for every DER, and its Volt/Watt curve where `curtail` is."""
+    code, ders = ieee1547.GRID_CODES[name], sized_ders(study)
+    caps = [code.watt_curve(der.p_peak_kw or 0) for der in ders if der.curtail]
+    epsilon, cap_epsilon = map(ieee1547.epsilon_for, (code.response_s, code.watt_response_s))
+    fleet = Fleet.of_channels(study.ders, [*map(code.curve, ders), *caps], epsilon)
+    return replace(fleet, watt_epsilon=cap_epsilon) if caps else fleet
+
+
+def _droop(study: Study, progress: Progress) -> Fleet:
+    curves, watt_curves = droop_curves(sized_ders(study), study.band)
+    return at_stable_step(study, Fleet(study.ders, curves, 1.0, watt_curves))
+
+
+def _optimised(study: Study, progress: Progress) -> Fleet:
+    from equivar_trainer.methods.breakpoints import fit_ieee1547  # fixed curves need no torch
+
+    return fit_ieee1547(study, progress)
+
+
+def _trained(method: Method, study: Study, progress: Progress) -> Fleet:
+    from equivar_trainer.training import train
+
+    return train(study, method, progress=progress).fleet(study)
+
+
+COMPARED = {
+    "none": Controller(
+        "No control",
+        "no control",
+        "#8a919c",
+        "Every DER gives no reactive power.",
+        make=lambda study, _: Fleet.uncontrolled(study.ders),
+        is_default=_always,
+    ),
+    OWN_CONTROLS: Controller(
+        "Model's InvControls",
+        "the model's own Volt/Var control",
+        "#8c564b",
+        "The curves and kvar limits that the OpenDSS model gives its own inverters.",
+    ),
+    "ieee1547": Controller(
+        "IEEE 1547 default",
+        "the IEEE 1547 default",
+        "#cc79a7",
+        "The standard's category B curve: idle from 0.98 to 1.02 p.u., at the DER's q limits by "
+        "0.92 and 1.08 p.u., with a response time of 5 s.",
+        make=_ieee1547_default,
+        is_default=_always,
+    ),
+    "ieee1547-pair": Controller(
+        "IEEE 1547 pair",
+        "the IEEE 1547 default pair",
+        "#9c2f6f",
+        "The category B Volt/Var curve, to ±44 % of the nameplate kVA in 5 s, and Volt/Watt from "
+        "full power at 1.06 p.u. to none at 1.10, in 10 s.",
+        make=partial(code_fleet, "ieee1547-pair"),
+        is_default=lambda study: any(der.curtail for der in study.ders),
+    ),
+    "hawaii-14h": Controller(
+        "Hawaii Rule 14H",
+        "the Hawaii Rule 14H pair",
+        "#7a7a1f",
+        "Idle from 0.97 to 1.03 p.u., ±44 % of the nameplate kVA by 0.94 and 1.06, and Volt/Watt "
+        "from full power at 1.06 p.u. to none at 1.10. The response times are IEEE 1547's.",
+        make=partial(code_fleet, "hawaii-14h"),
+    ),
+    "as4777-a": Controller(
+        "AS/NZS 4777.2 A",
+        "the AS/NZS 4777.2 pair",
+        "#444b57",
+        "Australia A, with 230 V as 1 p.u.: idle from 220 to 240 V, +44 % of the nameplate kVA by "
+        "207 V and −60 % by 258 V, and Volt/Watt from full power at 253 V to 20 % at 260 V. The "
+        "response times are IEEE 1547's.",
+        make=partial(code_fleet, "as4777-a"),
+    ),
+    "droop": Controller(
+        "Straight droop",
+        "the straight droop",
+        "#e69f00",
+        "One straight line, from full injection at the bottom of the band to full absorption at "
+        "the top. Where a DER may be curtailed, its power falls to 0 over the top 0.01 p.u.",
+        make=_droop,
+        is_default=_always,
+    ),
+    "ieee1547-optimised": Controller(
+        "IEEE 1547 optimised",
+        "the optimised IEEE 1547 setting",
+        "#7b52ab",
+        "Four points per DER, inside the ranges that the standard allows, tuned to this feeder.",
+        make=_optimised,
+        is_default=_always,
+    ),
+    "paper": Controller(
+        "Paper fit",
+        "the paper fit",
+        "#56b4e9",
+        "A learned curve per DER that passes as near as it can to that DER's OPF setpoints, as in "
+        "the paper by Cavraro and others.",
+        make=partial(_trained, "paper"),
+        is_default=_always,
+        is_trained=True,
+    ),
+    LEAST: Controller(
+        "Closed-loop, no fairness",
+        "the closed-loop fit without fairness",
+        "#17a2b8",
+        "The closed-loop fit for the least curtailment in all, whoever bears it.",
+        is_trained=True,
+    ),
+    FAIR: Controller(
+        "Closed-loop, fair",
+        "the fair closed-loop fit",
+        "#5c4fd6",
+        "The closed-loop fit with the fairness given to this comparison, which also weighs the "
+        "largest share that any one DER loses.",
+        is_trained=True,
+    ),
+    CLOSED_LOOP: Controller(
+        "Closed-loop fit",
+        "the closed-loop fit",
+        "#0b63b6",
+        "A learned curve per DER, trained on the voltages and loss at which the whole fleet "
+        "comes to rest.",
+        make=partial(_trained, CLOSED_LOOP),
+        is_default=_always,
+        is_trained=True,
+    ),
+    BUNDLE: Controller(
+        "Given bundle",
+        "the given bundle",
+        "#0b63b6",
+        "The curves passed with --models.",
+        is_trained=True,
+    ),
+    "opf": Controller(
+        "Central OPF",
+        "the central OPF",
+        "#00875f",
+        "Optimal power flow: one computer knows every load and sets every DER, for the least loss "
+        "and curtailment inside the band. It is the yardstick for the others, which need no "
+        "communication.",
+        is_default=_always,
+    ),
+}
+"""By name, in the order that they run. The last local one is the subject of the verdict."""
+
+SELECTABLE = tuple(name for name, each in COMPARED.items() if each.make or name == "opf")
+"""Those that can be asked for by name, on any study."""
+
+
+def described(name: str) -> Controller:
+    """One of Equivar's controllers, or else a user's, which goes by its own name."""
+    meaning = "A controller that was given for this comparison, and is not one of Equivar's."
+    return COMPARED.get(name) or Controller(name, f'the controller "{name}"', "#d55e00", meaning)
+
+
 def default_controllers(study: Study) -> tuple[str, ...]:
-    """`CONTROLLERS`, and IEEE 1547's pair of curves if any DER has `curtail`."""
-    pair = ["ieee1547-pair"] if any(der.curtail for der in study.ders) else []
-    return known_controllers([*CONTROLLERS, *pair])
+    return tuple(name for name, each in COMPARED.items() if each.is_default(study))
 
 
 def known_controllers(names: Iterable[str], also: Sequence[str] = ()) -> tuple[str, ...]:
-    """`names` once each, in the order of `also` and then `ALL_CONTROLLERS`."""
-    known = *also, *ALL_CONTROLLERS
+    """`names` once each, in the order of `also` and then `SELECTABLE`."""
+    known = *also, *SELECTABLE
     wanted = [name.lower().replace("optimized", "optimised") for name in names]
     for name in wanted:
         if name not in known:
@@ -59,7 +226,7 @@ def check_user_name(name: str) -> None:
         raise InputError(f"a controller's name must be text on one line, not {name!r:.80}.")
     if len(name) > _LONGEST_NAME:
         raise InputError(f'the name "{name[:_LONGEST_NAME]}…" is over {_LONGEST_NAME} characters.')
-    if name in (*ALL_CONTROLLERS, *VARIANTS, OWN_CONTROLS, BUNDLE):
+    if name in COMPARED:
         raise InputError(
             f'"{name}" is the name of one of Equivar\'s controllers. Give yours another, as in '
             f"--controller my-{name}=…"
@@ -71,59 +238,35 @@ def without_events(study: Study) -> tuple[Study, tuple[str, ...]]:
     if not study.spec.event:
         return study, ()
     note = "The study's events are left out, so that every controller meets the same conditions."
-    return replace(study, spec=study.spec.model_copy(update={"event": ()})), (note,)
+    return study.with_spec(event=()), (note,)
 
 
 def make_fleet(name: str, study: Study, progress: Progress = quiet) -> Fleet:
     """The curves and ε of a controller other than the OPF, fitted now if they need fitting."""
-    if name == "none":
-        return Fleet.uncontrolled(study.ders)
-    if name == "ieee1547":
-        return Fleet(study.ders, tuple(map(ieee1547.default_curve, study.ders)), _STANDARD_EPSILON)
-    if name in GRID_CODES:
-        return code_fleet(name, study)
-    if name == "droop":
-        return stable_fleet(study, *droop_curves(sized_ders(study), study.band))
-
-    # These load torch, which the fixed curves above can do without.
-    from equivar_trainer.breakpoints import fit_ieee1547
-    from equivar_trainer.training import train
-
-    if name == "ieee1547-optimised":
-        return fit_ieee1547(study, progress)
-    method: Method = "paper" if name == "paper" else "closed-loop"
-    return train(study, method, progress=progress).fleet(study)
+    if (make := described(name).make) is None:
+        raise InputError(f'"{name}" is no controller that can be made from a study alone.')
+    return make(study, progress)
 
 
-def stable_fleet(
-    study: Study, curves: Sequence[Curve], watt_curves: Sequence[Curve | None] = ()
-) -> Fleet:
-    """Given curves at a certified ε, or at the standard's if none can be certified."""
-    try:
-        epsilon = certify_curves(study, curves, watt_curves=watt_curves).epsilon
-    except CertificateError:
-        epsilon = _STANDARD_EPSILON
-    return Fleet(study.ders, tuple(curves), epsilon, tuple(watt_curves))
+def at_stable_step(study: Study, fleet: Fleet) -> Fleet:
+    """At a certified ε, or at the standard's if none can be certified."""
+    with suppress(CertificateError):
+        return fleet.with_epsilon(coupling_of(study).certify(fleet).epsilon)
+    return fleet.with_epsilon(_STANDARD_EPSILON)
 
 
-def run_opf(study: Study, *, keep_setpoints: bool = False, progress: Progress = quiet) -> Run:
-    """The run profile with a central OPF setting every DER at every step."""
-    plant, ratings, total = study.plant(), Ratings.of(study.ders), len(study.run)
-    tally = Tally(study, plant.nodes, keep_setpoints)
-    for steps in chunks(total, max(len(plant.nodes) * len(study.ders), 4000)):
-        progress("Solving", steps.start, total)
-        scenarios = study.run[steps]
-        opf = solve_opf(plant, scenarios, ratings, study.band)
-        assert opf.p_kw is not None
-        ends = StepEnds(
-            opf.solutions,
-            opf.q_kvar,
-            settle_rounds=np.zeros(len(scenarios), dtype=np.int64),
-            oscillating=np.zeros_like(opf.q_kvar, dtype=bool),
-            plant=plant,
-            scenarios=replace(scenarios, der_kw=opf.p_kw),
-            available_kw=scenarios.der_kw,
-        )
-        tally.add(ends)
-    progress("Solving", total, total)
-    return tally.finish()
+def code_notes(name: str, study: Study) -> list[str]:
+    """Says where a grid code runs without its Volt/Watt half. Empty for other controllers."""
+    uncapped = [der.id for der in study.ders if not der.curtail]
+    if name not in ieee1547.GRID_CODES or not uncapped:
+        return []
+    return [f"{name}: no Volt/Watt curve runs at {listing(uncapped)}, for want of curtail = true."]
+
+
+def sized_ders(study: Study) -> list[Der]:
+    """Each with the most that it ever makes as its peak, where a Volt/Watt curve has to start."""
+    ders = rated(study).ders
+    peaks_kw = np.minimum([der.p_peak_kw or 0 for der in ders], Ratings.of(ders).clipping_kva)
+    return [
+        replace(der, p_peak_kw=kw) for der, kw in zip(study.ders, peaks_kw.tolist(), strict=True)
+    ]

@@ -8,11 +8,10 @@ import pandas as pd
 
 from equivar.control.certificate import Certificate
 from equivar.control.fleet import Fleet
-from equivar.simulation.frames import flat
-from equivar.simulation.results import Run
+from equivar.simulation.results import Run, flat
+from equivar.simulation.stress import Stress
 from equivar.study.model import Study
 from equivar_trainer.comparison.reach import OutOfReach
-from equivar_trainer.comparison.stress import Stress
 
 _NO_CURTAILMENT_KWH = 1e-4
 """Less than this is the OPF's rounding."""
@@ -67,14 +66,12 @@ class Outcome:
 
     def metrics(self) -> dict[str, Any]:
         """The figures of its run, with its ε and its distance from the OPF, ready for JSON."""
-        watt_epsilon = None
-        if self.fleet and self.fleet.watt_curves:
-            watt_epsilon = self.fleet.watt_epsilon or self.fleet.epsilon
+        capping = self.fleet if self.fleet and self.fleet.curtails else None
         return self.run.metrics() | {
             "opf_distance_kvar": self.opf_distance_kvar,
             "epsilon": self.fleet and self.fleet.epsilon,
             "certified": self.certified,
-            "watt_epsilon": watt_epsilon,
+            "watt_epsilon": capping and float(capping.epsilons[-1]),
         }
 
 

@@ -9,10 +9,9 @@ from equivar.control.der import Der
 from equivar.control.fleet import Fleet
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Generator
-from equivar.plant.base import chunks
 from equivar.simulation.results import Run
 from equivar.study.model import Study
-from equivar_trainer.comparison.controllers import OWN_CONTROLS, stable_fleet
+from equivar_trainer.comparison.controllers import OWN_CONTROLS, at_stable_step
 
 _ROUNDING = 1 + 1e-9
 """A factor, so that a value exactly at its rating does not count as above it."""
@@ -45,7 +44,8 @@ def own_fleet(study: Study) -> tuple[Fleet | None, list[str]]:
             except InputError:
                 cause = f"the curve of {der.id} rises or jumps with the voltage"
                 return None, [*notes, f"{OWN_CONTROLS} is left out, because {cause}."]
-    return stable_fleet(replace(study, ders=tuple(ders)), curves), notes
+    rated = replace(study, ders=tuple(ders))
+    return at_stable_step(rated, Fleet(rated.ders, tuple(curves), 1.0)), notes
 
 
 def uncut_power_notes(study: Study, run: Run) -> list[str]:
@@ -58,8 +58,7 @@ def uncut_power_notes(study: Study, run: Run) -> list[str]:
     }
     s_kva = np.array([ratings.get(der.id, np.inf) for der in study.ders])
     s_kva[[der.priority == "reactive" for der in study.ders]] = np.inf
-    parts = chunks(len(study.run), len(study.feeder.buses))
-    p_kw = np.concatenate([study.run[steps].der_kw for steps in parts])
+    p_kw = np.concatenate([part.der_kw for part in study.run.parts()])
     full = np.hypot(p_kw, run.q_kvar) > s_kva * _ROUNDING
     full |= p_kw * _ROUNDING >= s_kva
     if not full.any():

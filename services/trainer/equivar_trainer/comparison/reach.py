@@ -1,12 +1,42 @@
-"""Where and when the band cannot be held, whatever the DERs do."""
+"""The limit of any control: the OPF over a run, and where and when not even that holds the band."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
+from equivar.control.der import Ratings
+from equivar.plant.base import chunks
+from equivar.progress import Progress, quiet
 from equivar.simulation.results import Run
+from equivar.simulation.settling import StepEnds
+from equivar.simulation.tally import Tally
+from equivar.study.model import Study
+from equivar_trainer.opf import solve_opf
+
+
+def run_opf(study: Study, *, keep_setpoints: bool = False, progress: Progress = quiet) -> Run:
+    """The run profile with a central OPF setting every DER at every step."""
+    plant, ratings, total = study.plant(), Ratings.of(study.ders), len(study.run)
+    tally = Tally(study, plant.nodes, keep_setpoints)
+    for steps in chunks(total, max(len(plant.nodes) * len(study.ders), 4000)):
+        progress("Solving", steps.start, total)
+        scenarios = study.run[steps]
+        opf = solve_opf(plant, scenarios, ratings, study.band)
+        assert opf.p_kw is not None
+        ends = StepEnds(
+            opf.solutions,
+            opf.q_kvar,
+            settle_rounds=np.zeros(len(scenarios), dtype=np.int64),
+            oscillating=np.zeros_like(opf.q_kvar, dtype=bool),
+            plant=plant,
+            scenarios=replace(scenarios, der_kw=opf.p_kw),
+            available_kw=scenarios.der_kw,
+        )
+        tally.add(ends)
+    progress("Solving", total, total)
+    return tally.finish()
 
 
 @dataclass(frozen=True)

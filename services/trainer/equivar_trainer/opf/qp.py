@@ -6,7 +6,7 @@ import daqp
 import numpy as np
 
 from equivar.arrays import Array, Matrix, Vector
-from equivar_trainer.channels import Channels
+from equivar.control.channels import Channels
 
 _WORKING_ROWS = 64
 """Few voltage limits bind at once, so a program starts with the rows nearest to binding."""

@@ -4,8 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 from equivar.arrays import Matrix
-from equivar.control.der import Band
-from equivar.control.ratings import Ratings
+from equivar.control.der import Band, Ratings
 from equivar.plant.base import Plant, Scenarios
 
 

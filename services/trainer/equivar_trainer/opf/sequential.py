@@ -1,16 +1,16 @@
 """The OPF on any plant: a quadratic program on its sensitivities, repeated until they agree."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from equivar.arrays import Flags, Matrix
-from equivar.control.der import VIOLATION_TOLERANCE_PU, Band
-from equivar.control.ratings import Ratings
-from equivar.plant.base import Plant, Scenarios, Solutions, chunks
+from equivar.control.channels import Channels
+from equivar.control.der import Band, Ratings
+from equivar.plant.base import Plant, Scenarios, Solutions, chunks, concatenate
 from equivar.progress import Progress, quiet
-from equivar_trainer.channels import AnyPlant, Channels
+from equivar_trainer.channels import AnyPlant, driven_by
 from equivar_trainer.opf.qp import Circles, Programs, solve_programs
 
 _MAX_PASSES = 30
@@ -46,7 +46,7 @@ def solve_opf(
     would any other, row after row, and it answers their moves.
     """
     channels = Channels.of(ratings, scenarios.der_kw)
-    driven, span, count = channels.on(plant), channels.span, len(scenarios)
+    driven, span, count = driven_by(channels, plant), channels.span, len(scenarios)
     curvature = 2 * driven.linear_model().resistance * np.outer(span, span)
 
     def optimise(some: Scenarios) -> Matrix:
@@ -59,7 +59,7 @@ def solve_opf(
             progress("Solving the OPF", rows.start, count)
             setpoints[rows], solved = with_live_controls(driven, scenarios[rows], optimise)
             parts += solved
-        solutions = _joined(parts)
+        solutions = concatenate(parts)
     else:
         for rows in chunks(count, width):
             progress("Solving the OPF", rows.start, count)
@@ -72,13 +72,8 @@ def solve_opf(
         der_v_pu=solutions.der_v_pu[:, : channels.ders],
         loss_kw=solutions.loss_kw - (scenarios.der_kw - p_kw).sum(axis=1),
     )
-    excess = band.excess_pu(solutions.v_pu.min(axis=1), solutions.v_pu.max(axis=1))
-    return Opf(q_kvar, solutions, excess <= VIOLATION_TOLERANCE_PU, p_kw)
-
-
-def _joined(parts: list[Solutions]) -> Solutions:
-    names = [field.name for field in fields(Solutions)]
-    return Solutions(**{name: np.concatenate([getattr(p, name) for p in parts]) for name in names})
+    outside = band.is_left(solutions.v_pu.min(axis=1), solutions.v_pu.max(axis=1))
+    return Opf(q_kvar, solutions, ~outside, p_kw)
 
 
 def _optimise(

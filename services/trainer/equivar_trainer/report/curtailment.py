@@ -1,4 +1,4 @@
-"""The report's section on curtailment: who pays, when, and the Volt/Watt curves."""
+"""The report's section on curtailment: who pays, when, and the curves that cap p."""
 
 from dataclasses import dataclass
 
@@ -7,24 +7,17 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from equivar.control.channels import CAP
 from equivar.control.curves import PiecewiseCurve
 from equivar_trainer.comparison import Comparison
-from equivar_trainer.comparison.power import peak_der_power
+from equivar_trainer.comparison.controllers import described
 from equivar_trainer.report import svg
-from equivar_trainer.report.payers import percent, worst_share
-from equivar_trainer.report.run_charts import (
-    MOST_CURVES,
-    curtailed_kw,
-    dot_rows,
-    dot_style,
-    timeline,
-)
+from equivar_trainer.report.payers import payer_rows, percent, worst_share
+from equivar_trainer.report.run_charts import MOST_CURVES, dot_rows, dot_style, timeline
 from equivar_trainer.report.svg import LIMIT, LIMIT_KEY, Chart, Key, key
-from equivar_trainer.report.who_pays import payers
-from equivar_trainer.report.words import described
 
 _CURVE_REACH_PU = 0.015
-"""How far past the band's top the Volt/Watt curves are drawn: enough to see where they end."""
+"""How far past the band's top the curves are drawn: enough to see where they end."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +44,7 @@ def _time_chart(comparison: Comparison) -> Chart:
     title = "Curtailed power of all DERs"
 
     def draw(axes: Axes) -> None:
-        lines = [(curtailed_kw(comparison.outcomes[n].run), described(n).colour) for n in names]
+        lines = [(comparison.outcomes[n].run.curtailed_kw, described(n).colour) for n in names]
         timeline(axes, comparison.study, lines, "kW")
         axes.set_title(title)
 
@@ -64,16 +57,16 @@ def _curve_chart(comparison: Comparison) -> Chart | None:
     drawn = [
         (outcome.name, outcome.fleet)
         for outcome in comparison.local
-        if outcome.fleet and outcome.fleet.watt_curves
+        if outcome.fleet and outcome.fleet.curtails
         if outcome is subject or outcome.name in ("ieee1547-pair", "droop", *comparison.fairness)
     ]
     if not drawn:
         return None
     assert opf.der_v_pu is not None and opf.p_kw is not None
-    rows, band, most_kw = dot_rows(opf), study.band, peak_der_power(study)
+    rows, band, most_kw = dot_rows(opf), study.band, study.run.peak_der_kw()
     v_pu, p_kw = opf.der_v_pu[rows], opf.p_kw[rows]
     middle_pu = (band.v_min_pu + band.v_max_pu) / 2
-    own = subject.fleet.watt_curves if subject.fleet else ()
+    own = subject.fleet.all_curves[len(study.ders) :] if subject.fleet else ()
     ends_pu = [curve.v_pu[-1] for curve in own if isinstance(curve, PiecewiseCurve)]
     grid = np.linspace(
         middle_pu, max([v_pu.max(initial=band.v_max_pu), *ends_pu]) + _CURVE_REACH_PU, 400
@@ -85,7 +78,7 @@ def _curve_chart(comparison: Comparison) -> Chart | None:
         def draw(axes: Axes) -> None:
             axes.plot(v_pu[:, n], p_kw[:, n], "o", mew=0, rasterized=True, **dot_style(len(rows)))
             for name, fleet in drawn:
-                if curve := fleet.watt_curves[n]:
+                if curve := fleet.curves_of(n).get(CAP):
                     width = 2 if name == subject.name else 1.1
                     axes.plot(grid, curve(grid, most_kw[n]), color=described(name).colour, lw=width)
             axes.axvline(band.v_max_pu, color=LIMIT, linestyle="--", linewidth=1)
@@ -93,8 +86,16 @@ def _curve_chart(comparison: Comparison) -> Chart | None:
             axes.set(xlabel="Own voltage, p.u.", ylabel="p, kW", title=svg.shortened(der.id))
             axes.set_xlim(grid[0], grid[-1])
 
-        return svg.panel(draw, f"The Volt/Watt curve of DER {der.id}", svg.SMALL)
+        return svg.panel(draw, f"The {CAP.title} curve of DER {der.id}", svg.SMALL)
 
     capped = [n for n, der in enumerate(study.ders) if der.curtail][:MOST_CURVES]
     dots = Key("Power under the central OPF", described("opf").colour, "dot")
     return Chart(tuple(map(one, capped)), (*(key(n) for n, _ in reversed(drawn)), dots, LIMIT_KEY))
+
+
+def payers(comparison: Comparison) -> tuple[tuple[str, ...], list[list[str]]]:
+    """The subject and the other controllers that curtail, with their `payer_rows`."""
+    subject = comparison.subject
+    others = (o for o in comparison.outcomes.values() if o is not subject and o.curtails)
+    shown = subject, *others
+    return tuple(o.name for o in shown), payer_rows([o.run for o in shown], subject.run)

@@ -9,9 +9,9 @@ from equivar.arrays import Vector
 from equivar.control.der import VIOLATION_TOLERANCE_PU
 from equivar.feeder.layout import positions
 from equivar_trainer.comparison import Comparison
+from equivar_trainer.comparison.controllers import described
 from equivar_trainer.report import svg
 from equivar_trainer.report.svg import INK, Chart, Key
-from equivar_trainer.report.words import described
 
 _NEAR_SHARE = 0.1
 _CAPTION_INCHES = 0.35

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from equivar.errors import InputError
-from equivar.files import as_text
+from equivar.export.table import as_text
 
 
 def check_writable(path: Path) -> None:

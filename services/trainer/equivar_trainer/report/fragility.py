@@ -1,16 +1,15 @@
 """The stress table in words and in cells."""
 
 from equivar.errors import listing
-from equivar.simulation.stress import DELAY_ROUNDS, DELAY_S, Trials
+from equivar.metrics import amount
+from equivar.simulation.stress import DELAY_ROUNDS, DELAY_S, Stress, Trials
 from equivar.study.spec import UncertaintySpec
 from equivar_trainer.comparison import Comparison, Outcome
-from equivar_trainer.comparison.fairness import VARIANTS
-from equivar_trainer.comparison.stress import Stress
-from equivar_trainer.report.words import Clock, amount, count, described, opening
+from equivar_trainer.comparison.controllers import described
+from equivar_trainer.report.words import Clock, count, opening
 
 _HARMLESS_SHARE = 0.005
 """Of the run's steps: more time out of band than this, added by the errors, is fragility."""
-_TRAINED = "paper", "closed-loop", "bundle", *VARIANTS
 
 
 def errors_text(uncertainty: UncertaintySpec) -> str:
@@ -113,7 +112,7 @@ def _errors_point(stress: Stress, subject: Outcome, clock: Clock) -> str:
             f" {opening(described(best).phrase)} is then out for less: "
             f"{rival.mean_violation_steps:,.1f} on average, at {_kwh(rival)} kWh."
         )
-        if subject.name in _TRAINED and not stress.stated:
+        if described(subject.name).is_trained and not stress.stated:
             text += " An [uncertainty] table in the study trains for such errors."
     return text
 
@@ -126,6 +125,6 @@ def _delay_point(stress: Stress, subject: Outcome, clock: Clock) -> str:
         band = outside if late.worst_violation_steps else "holds the band"
         return f"{text}does not oscillate, and {band}."
     advice = "It needs a smaller ε." if subject.fleet else "It needs smaller steps."
-    if subject.name in _TRAINED:
+    if described(subject.name).is_trained:
         advice = f"Train with --delay-rounds {DELAY_ROUNDS} to be certified for that."
     return f"{text}oscillates at {listing(late.oscillating_ders)}, and {outside}. {advice}"

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from equivar.metrics import amount
+from equivar_trainer.comparison.controllers import COMPARED
 from equivar_trainer.report import svg
 from equivar_trainer.report.files import columns_of, csv_text, json_text
 from equivar_trainer.report.svg import LIMIT, Chart, Key
 from equivar_trainer.report.templates import fill
-from equivar_trainer.report.words import CONTROLLERS, amount
 from equivar_trainer.sweep import Plan, Result
 from equivar_trainer.sweep.hosting import HostingCurve, Level, Tolerances
 
@@ -192,7 +193,7 @@ def _chart(curves: Sequence[HostingCurve], limits: Tolerances) -> Chart | None:
 
     def draw(axes: Axes, title: str, figure: str, unit: str, limit: float) -> None:
         for curve in curves:
-            colour = CONTROLLERS[curve.controller].colour
+            colour = COMPARED[curve.controller].colour
             pairs = [(level.solar_peak_kw, getattr(level, figure)) for level in curve.levels]
             points = np.array(pairs, dtype=float)
             if curve.controller == "opf":  # wide and behind, so that a curve as good still shows

@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from equivar.errors import listing
 from equivar.plant.loading import FULL_PERCENT, Loading
 from equivar_trainer.comparison import Comparison
+from equivar_trainer.comparison.controllers import described
 from equivar_trainer.report import svg
 from equivar_trainer.report.run_charts import time_axis
 from equivar_trainer.report.svg import LIMIT, Chart, Key
-from equivar_trainer.report.words import Clock, described
+from equivar_trainer.report.words import Clock
 
 _LISTED_BRANCHES = 5
 

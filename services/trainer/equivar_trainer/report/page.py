@@ -58,7 +58,7 @@ def check_report_path(path: Path) -> None:
 
 
 def render(comparison: Comparison) -> str:
-    study, switching = comparison.study, tables.switching_columns(comparison)
+    study, columns = comparison.study, tables.result_columns(comparison)
     return fill(
         "report.html.j2",
         comparison=comparison,
@@ -66,9 +66,9 @@ def render(comparison: Comparison) -> str:
         subject=comparison.subject,
         clock=words.Clock.of(study),
         verdict=verdict(comparison),
-        cells=tables.figure_cells,
-        switching=switching,
-        switching_head=[(title, "operations") for title in switching],
+        columns=columns,
+        results_head=[("Controller", ""), *((column.title, column.unit) for column in columns)],
+        switching=tables.switching_columns(comparison),
         curtailed=tables.curtailment_columns(comparison),
         curtailment=curtailment.section(comparison),
         curtailment_csv=tables.curtailment_csv(comparison),

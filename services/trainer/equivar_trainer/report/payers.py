@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from equivar.metrics import amount
 from equivar.simulation.results import Run
-from equivar_trainer.report.words import amount
 
 
 def percent(share: float) -> str:

@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from equivar.arrays import Indices
 from equivar_trainer.comparison import Comparison
 from equivar_trainer.comparison.closeup import CloseUp, Trace
+from equivar_trainer.comparison.controllers import described
 from equivar_trainer.report import svg
 from equivar_trainer.report.run_charts import time_axis
 from equivar_trainer.report.svg import LIMIT_KEY, Chart, Key, key
-from equivar_trainer.report.words import Clock, count, described
+from equivar_trainer.report.words import Clock, count
 
 RULE_ROUNDS = 40
 _DER_COLOURS = ("#0b63b6", "#d55e00", "#00875f", "#cc79a7", "#e69f00", "#7b52ab")
@@ -29,11 +30,11 @@ def _named(close: CloseUp) -> Indices:
 def setpoint_chart(
     comparison: Comparison, close: CloseUp, traces: dict[str, Trace], rounds: int
 ) -> Chart:
-    """A panel for each titled trace, on one scale, and another of p if there is Volt/Watt."""
+    """A panel for each titled trace, on one scale, and another of p if the fleet caps it."""
     ders, named = comparison.study.ders, _named(close)
     others = np.setdiff1d(np.arange(len(ders)), named)
     fleet, units = comparison.subject.fleet, {"q_kvar": "q, kvar"}
-    if fleet and fleet.watt_curves:
+    if fleet and fleet.curtails:
         units["p_kw"] = "p, kW"
 
     def draw(axes: Axes, title: str, series: str) -> None:

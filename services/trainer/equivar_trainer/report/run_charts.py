@@ -12,12 +12,14 @@ from matplotlib.ticker import MaxNLocator
 from equivar.arrays import Indices, Vector
 from equivar.control.curves import BlendedCurve
 from equivar.simulation.results import Run
+from equivar.simulation.survey import total_power
 from equivar.study.model import Study
+from equivar.study.spec import CLOSED_LOOP
 from equivar_trainer.comparison import Comparison
-from equivar_trainer.comparison.power import peak_der_power, total_power
+from equivar_trainer.comparison.controllers import described
 from equivar_trainer.report import svg
 from equivar_trainer.report.svg import LIMIT, LIMIT_KEY, Chart, Key, key
-from equivar_trainer.report.words import Clock, described
+from equivar_trainer.report.words import Clock
 
 MOST_CURVES = 150
 """Each panel takes time to draw and adds to the page's size."""
@@ -84,10 +86,6 @@ def voltage_chart(comparison: Comparison) -> Chart:
     return Chart(tuple(panels), (*map(key, runs), LIMIT_KEY))
 
 
-def curtailed_kw(run: Run) -> Vector:
-    return run.curtailment.total_kw if run.curtailment else np.zeros(len(run.times))
-
-
 def loss_chart(comparison: Comparison) -> Chart:
     study, names = comparison.study, ("none", comparison.subject.name)
     loss_kw = {name: comparison.outcomes[name].run.loss_kw for name in (*names, "opf")}
@@ -98,7 +96,7 @@ def loss_chart(comparison: Comparison) -> Chart:
         axes.set_title("Loss")
 
     def added_up(axes: Axes) -> None:
-        spent_kw = {n: kw + curtailed_kw(comparison.outcomes[n].run) for n, kw in loss_kw.items()}
+        spent_kw = {n: kw + comparison.outcomes[n].run.curtailed_kw for n, kw in loss_kw.items()}
         extra = {n: np.nancumsum(kw - spent_kw["none"]) * hours for n, kw in spent_kw.items()}
         timeline(axes, study, [(kwh, described(n).colour) for n, kwh in extra.items()], "kWh")
         what = "Loss + curtailed so far" if comparison.curtails else "Running total of loss"
@@ -125,7 +123,7 @@ def curve_chart(comparison: Comparison) -> Chart:
     assert opf.q_kvar is not None and opf.der_v_pu is not None
     rows = dot_rows(opf)
     v_pu, q_kvar, band = opf.der_v_pu[rows], opf.q_kvar[rows], study.band
-    beside = "ieee1547", "paper" if subject.fleet else "closed-loop"
+    beside = "ieee1547", "paper" if subject.fleet else CLOSED_LOOP
     drawn = [o for o in comparison.local if o.fleet and (o is subject or o.name in beside)]
     own = subject.run if subject.is_local and not subject.fleet else None
     margin = (band.v_max_pu - band.v_min_pu) / 6
@@ -133,7 +131,7 @@ def curve_chart(comparison: Comparison) -> Chart:
         v_pu.min(initial=band.v_min_pu) - margin, v_pu.max(initial=band.v_max_pu) + margin, 400
     )
 
-    most_kw, dots = peak_der_power(study), dot_style(len(rows))
+    most_kw, dots = study.run.peak_der_kw(), dot_style(len(rows))
 
     def one(n: int) -> Markup:
         der = study.ders[n]

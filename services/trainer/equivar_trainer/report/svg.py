@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from equivar.arrays import Indices, Vector
-from equivar_trainer.report.words import described
+from equivar_trainer.comparison.controllers import described
 
 INK, MUTED, LIMIT = "#1c2430", "#5b6573", "#c2321f"
 PANEL, SMALL, WIDE = (4.5, 2.7), (3.1, 2.2), (9.2, 2.7)

@@ -2,44 +2,96 @@
 
 from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
-from equivar.simulation.stress import DELAY_S, Trials
+import numpy as np
+
+from equivar.metrics import METRICS, Metric, Sum, amount
+from equivar.simulation.stress import DELAY_S, Stress, Trials
 from equivar_trainer.comparison import Comparison, Outcome
-from equivar_trainer.comparison.stress import Stress
 from equivar_trainer.report.files import columns_of, csv_text
 from equivar_trainer.report.payers import percent, worst_share
 from equivar_trainer.report.verdict import verdict
-from equivar_trainer.report.words import Clock, amount
+from equivar_trainer.report.words import Clock
+
+
+class Column(NamedTuple):
+    """Of the main table, which has a row for each controller."""
+
+    title: str
+    heading: str
+    """For a terminal. Empty if that shows it in the table on curtailment."""
+    unit: str
+    cell: Callable[[Outcome], str]
+    is_outside: Callable[[Outcome], bool] = lambda outcome: False
+
+
+def result_columns(comparison: Comparison) -> list[Column]:
+    """Each of `METRICS`, the distance from the OPF, settling, and live controls' operations."""
+    columns, step_unit = [], f"{Clock.of(comparison.study).unit}s"
+    for metric in METRICS.values():
+        if not metric.of_curtailment:
+            columns.append(_metric_column(metric, step_unit))
+        elif comparison.curtails:
+            columns.append(_metric_column(metric, step_unit)._replace(heading=""))
+    if comparison.curtails:
+        after = [column.title for column in columns].index(METRICS["curtailed_kwh"].title) + 1
+        columns.insert(after, Column("Loss + curtailed", "", "kWh", lambda o: amount(o.total_kwh)))
+    return [*columns, *_FURTHER_COLUMNS, *switching_columns(comparison)]
 
 
 def figure_cells(outcome: Outcome) -> list[str]:
-    """Violations, loss, lowest and highest voltage, reactive energy, distance, rounds to settle."""
-    metrics = outcome.metrics()
-    styles: dict[str, Callable[[Any], str]] = {
-        "violation_steps": "{:,}".format,
-        "loss_kwh": amount,
-        "v_min_pu": "{:.4f}".format,
-        "v_max_pu": "{:.4f}".format,
-        "reactive_kvarh": amount,
-        "opf_distance_kvar": amount,
-    }
-    cells = ["–" if metrics[key] is None else style(metrics[key]) for key, style in styles.items()]
+    """The cells of those columns that every study has."""
+    columns = [_metric_column(m, m.unit) for m in METRICS.values() if not m.of_curtailment]
+    return [column.cell(outcome) for column in (*columns, *_FURTHER_COLUMNS)]
+
+
+def _metric_column(metric: Metric, step_unit: str) -> Column:
+    def cell(outcome: Outcome) -> str:
+        is_rounding = metric.of_curtailment and not outcome.curtails
+        return metric.text(0 if is_rounding else outcome.run.total(metric.name))
+
+    def is_outside(outcome: Outcome) -> bool:
+        value, band = outcome.run.total(metric.name), outcome.run.band
+        if metric.name in ("v_min_pu", "v_max_pu"):
+            return value is not None and bool(band.is_left(value, value))
+        return metric.sum is Sum.STEPS and value > 0
+
+    unit = step_unit if metric.sum is Sum.STEPS else metric.unit
+    return Column(metric.title, metric.heading, unit, cell, is_outside)
+
+
+def _distance(outcome: Outcome) -> str:
+    return "–" if outcome.opf_distance_kvar is None else amount(outcome.opf_distance_kvar)
+
+
+def _settling(outcome: Outcome) -> str:
     if outcome.run.oscillating_ders:
-        return [*cells, "oscillates"]
-    rounds = f"{metrics['settle_rounds_median']:.0f} / {metrics['settle_rounds_max']}"
-    return [*cells, rounds if outcome.is_local else "–"]
+        return "oscillates"
+    rounds = outcome.run.settle_rounds
+    return f"{np.median(rounds):.0f} / {rounds.max()}" if outcome.is_local else "–"
 
 
-def switching_columns(comparison: Comparison) -> dict[str, list[str]]:
-    """A cell per controller under `Taps` and `Capacitors`, for the kinds that are live."""
-    runs = [outcome.run for outcome in comparison.outcomes.values()]
-    columns = {}
-    if any(control.is_regulator for control in runs[0].controls):
-        columns["Taps"] = [f"{run.tap_operations:,}" for run in runs]
-    if any(not control.is_regulator for control in runs[0].controls):
-        columns["Capacitors"] = [f"{run.capacitor_operations:,}" for run in runs]
-    return columns
+_FURTHER_COLUMNS = (
+    Column("Distance from OPF", "To OPF", "kvar", _distance),
+    Column(
+        "Rounds to settle",
+        "Rounds",
+        "median / most",
+        _settling,
+        lambda outcome: bool(outcome.run.oscillating_ders),
+    ),
+)
+
+
+def switching_columns(comparison: Comparison) -> list[Column]:
+    """`Taps` and `Capacitors`, for the kinds that are live."""
+    kinds = {control.is_regulator for control in comparison.outcomes["none"].run.controls}
+    taps = Column("Taps", "Taps", "operations", lambda o: f"{o.run.tap_operations:,}")
+    capacitors = Column(
+        "Capacitors", "Capacitors", "operations", lambda o: f"{o.run.capacitor_operations:,}"
+    )
+    return [column for kind, column in ((True, taps), (False, capacitors)) if kind in kinds]
 
 
 def curtailment_columns(comparison: Comparison) -> dict[str, list[str]]:

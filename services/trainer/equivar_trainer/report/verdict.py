@@ -6,12 +6,13 @@ from typing import Literal
 import numpy as np
 
 from equivar.errors import listing
+from equivar.metrics import amount
 from equivar_trainer.comparison import Comparison, Outcome
-from equivar_trainer.comparison.fairness import VARIANTS
+from equivar_trainer.comparison.controllers import VARIANTS, described
 from equivar_trainer.report.fragility import headline_caveat, is_fragile, stress_points
 from equivar_trainer.report.loading import overload_point
-from equivar_trainer.report.who_pays import curtailment_points
-from equivar_trainer.report.words import Clock, amount, count, described, energy_name, opening
+from equivar_trainer.report.payers import percent, worst_share
+from equivar_trainer.report.words import Clock, count, energy_name, opening
 
 Tone = Literal["good", "mixed", "bad"]
 
@@ -170,7 +171,7 @@ def _stability(subject: Outcome) -> str:
     if certificate is None:
         return f"It is uncertified, since nothing is known of how steeply it responds; {seen}."
     if subject.fleet and subject.pair_is_proved is not None:
-        steps = f"ε = {certificate.epsilon:.3g} for q and {subject.fleet.watt_epsilon:.3g} for p"
+        steps = f"ε = {certificate.epsilon:.3g} for q and {subject.fleet.epsilons[-1]:.3g} for p"
         if subject.pair_is_proved:
             return f"The fleet is certified stable on the linear model, at {steps}; {seen}."
         return f"Stability is not certified at {steps}; {seen}."
@@ -184,3 +185,28 @@ def _stability(subject: Outcome) -> str:
         f"The fleet is certified stable on the linear model: its step {epsilon} is below the "
         f"bound of {bound}{but}. {seen} in the run."
     )
+
+
+def curtailment_points(comparison: Comparison) -> list[str]:
+    """What the verdict says of the subject's curtailment, and of the cost of fairness."""
+    subject, points = comparison.subject, []
+    if subject.curtails and (found := subject.run.curtailment):
+        worst = int(found.der_share.argmax())
+        points.append(
+            f"{opening(described(subject.name).phrase)} curtails {amount(found.der_kwh.sum())} "
+            f"kWh, {percent(found.der_kwh.sum() / found.der_available_kwh.sum())} of what the DERs "
+            f"could make. {found.der_ids[worst]} loses the largest share of its own: "
+            f"{percent(found.der_share[worst])}."
+        )
+    fitted = [comparison.outcomes.get(name) for name in comparison.fairness]
+    if fitted and (least := fitted[0]):
+        for fair in filter(None, fitted[1:]):
+            added_kwh = fair.total_kwh - least.total_kwh
+            points.append(
+                f"A fairness of {comparison.fairness[fair.name]:g}, against none, takes the worst "
+                f"DER's share from {percent(worst_share(least.run))} to "
+                f"{percent(worst_share(fair.run))}, and loss plus curtailment from "
+                f"{amount(least.total_kwh)} to {amount(fair.total_kwh)} kWh: "
+                f"{amount(abs(added_kwh))} kWh {'more' if added_kwh >= 0 else 'less'}."
+            )
+    return points

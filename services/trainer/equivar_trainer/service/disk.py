@@ -1,31 +1,20 @@
 """Writes that survive `kill -9`, and the lock that keeps a store to one trainer."""
 
-import fcntl
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
 from equivar.errors import InputError
+from equivar.web.program import locked_store
 
 Record = TypeVar("Record")
 
 
-@contextmanager
-def locked(store: Path) -> Iterator[None]:
-    with ExitStack() as stack:
-        try:
-            store.mkdir(parents=True, exist_ok=True)
-            lock = stack.enter_context((store / "trainer.lock").open("w"))
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            busy = isinstance(error, BlockingIOError)
-            cause = "Another trainer is using it" if busy else error.strerror
-            raise InputError(f"{store}: {cause}. Choose another folder with --store.") from None
-        yield
+def locked(store: Path) -> AbstractContextManager[None]:
+    return locked_store(store / "trainer.lock", "Another trainer is using it")
 
 
 def read_records(path: Path, shape: TypeAdapter[list[Record]]) -> list[Record]:

@@ -16,15 +16,15 @@ from typing import Any
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Der
 from equivar.errors import EquivarError, InputError
 from equivar.files import Folder
-from equivar.plant.base import chunks
+from equivar.metrics import METRICS
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.simulation.simulate import simulate
+from equivar.simulation.survey import total_power
 from equivar.study.load import build_study, load_study
 from equivar.study.model import Study
-from equivar.study.spec import StudySpec
-from equivar_trainer.comparison.baselines import code_notes
-from equivar_trainer.comparison.controllers import make_fleet, run_opf, without_events
-from equivar_trainer.comparison.power import total_power
+from equivar.study.spec import CLOSED_LOOP, StudySpec
+from equivar_trainer.comparison.controllers import code_notes, make_fleet, without_events
+from equivar_trainer.comparison.reach import run_opf
 
 MAX_BYTES = 512 * 2**20
 """A study's files travel to each worker in memory."""
@@ -114,7 +114,7 @@ class Plan:
     studies: tuple[str | Path | None, ...] = (None,)
     seeds: tuple[int | None, ...] = (None,)
     pv_scales: tuple[float, ...] = (1.0,)
-    controllers: tuple[str, ...] = ("none", "closed-loop")
+    controllers: tuple[str, ...] = ("none", CLOSED_LOOP)
     keep_ratings: bool = False
 
     def __post_init__(self) -> None:
@@ -160,7 +160,7 @@ class Case:
         parcel, case = self.parcel, self.blank
         study = parcel.digest, parcel.spec.model_dump_json(exclude={"name", "seed"})
         variant = case.seed, float(case.pv_scale), case.controller, self.keep_ratings
-        code = self.release, _METRICS_FORMAT
+        code = self.release, _METRICS_FORMAT, *METRICS
         return hashlib.sha256(repr((code, study, variant)).encode()).hexdigest()[:32]
 
 
@@ -205,7 +205,7 @@ def describe(error: BaseException) -> str:
 
 
 def _with_more_solar(der: Der, scale: float) -> Der:
-    """A Volt/Watt curve starts at the peak, so a peak left behind would curtail at any voltage."""
+    """The curve of a cap starts at the peak, so a peak left behind would always curtail."""
     return replace(der, p_peak_kw=der.p_peak_kw and der.p_peak_kw * scale) if der.curtail else der
 
 
@@ -238,6 +238,5 @@ def _measured(blank: Result, study: Study) -> Result:
 
 def _available_kwh(study: Study) -> float:
     """What the DERs would produce if none were curtailed."""
-    parts = chunks(len(study.run), len(study.feeder.buses))
-    total_kw = sum(float(study.run[steps].der_kw.clip(0).sum()) for steps in parts)
+    total_kw = sum(float(part.der_kw.clip(0).sum()) for part in study.run.parts())
     return total_kw * study.run.profiles.step_minutes / 60

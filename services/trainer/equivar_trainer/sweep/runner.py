@@ -13,7 +13,7 @@ import pandas as pd
 
 from equivar.errors import InputError, counted
 from equivar.progress import Progress, quiet
-from equivar.simulation.frames import flat
+from equivar.simulation.results import flat
 from equivar_trainer.comparison.controllers import known_controllers
 from equivar_trainer.sweep.cases import Case, Plan, Result, cases_of, run_case
 

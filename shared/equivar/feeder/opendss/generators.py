@@ -1,20 +1,28 @@
-"""The nameplates and nominal output of a circuit's PV systems and generators."""
+"""A circuit's PV systems and generators: nameplates, nominal output, and their own InvControls."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import sqrt
 
+import numpy as np
+
+from equivar.errors import listing
 from equivar.feeder.base import Generator, VoltVar
 from equivar.feeder.opendss.positive import reporting_factor
 from equivar.plant.opendss.buses import Bus
-from equivar.plant.opendss.engine import Engine
+from equivar.plant.opendss.engine import Engine, items
 from equivar.plant.opendss.wiring import Element
 
 _LONGEST_STEM = 56
 """Leaves room in a DER id for the number of a repeated name."""
 _FITTING_PU = 0.75, 1.33
 """Wide enough for neighbouring voltage classes, and too narrow for a stray √3 or 2."""
+
+_REACH_PU = 0.5, 1.5
+"""The engine runs a curve on beyond its ends. No power flow of use is outside these voltages."""
+_COMBINED = {"vv_vw": "the Volt/Watt half", "vv_drc": "the dynamic reactive current"}
 
 
 def rating_pu(engine: Engine, unit: Element, bus: Bus) -> float:
@@ -89,3 +97,96 @@ def _nameplate(engine: Engine, unit: Element, phases: int) -> Generator:
         q_min_kvar=min(power("minkvar"), 0.0) if "minkvar" in written else None,
         q_max_kvar=max(power("maxkvar"), 0.0) if "maxkvar" in written else None,
     )
+
+
+def own_curves(
+    engine: Engine,
+    controls: Sequence[Element],
+    units: Sequence[Element],
+    buses: Mapping[str, Bus],
+    notes: list[str],
+) -> dict[str, VoltVar]:
+    """The curve of each unit that has one. What a curve leaves out is added to `notes`."""
+    by_name = {unit.name: unit for unit in units}
+    curves: dict[str, VoltVar] = {}
+    left_out: dict[str, dict[str, None]] = defaultdict(dict)
+    for control in controls:
+        settings = _settings(engine, control.name)
+        if (settings["combimode"] or settings["mode"]) not in ("voltvar", *_COMBINED):
+            continue
+        for name in items(settings["derlist"]):
+            unit = by_name.get(name)
+            if name.startswith("storage."):
+                left_out["the control of storage"][control.name] = None
+            if unit is None or not settings["vvc_curve1"]:
+                continue
+            if name in curves:
+                left_out["all but the last of several controls on one unit"][name] = None
+            curves[name] = _curve(engine, control.name, settings, unit, buses[unit.bus])
+            for part in _not_kept(settings, unit, _settings(engine, name)):
+                left_out[part][control.name] = None
+    notes += [
+        f"The model's own Volt/Var curves are read without {part}: {listing(names)}."
+        for part, names in left_out.items()
+    ]
+    return curves
+
+
+def _settings(engine: Engine, element: str) -> dict[str, str]:
+    engine.dss.Circuit.SetActiveElement(element)
+    keys = engine.dss.CktElement.AllPropertyNames()
+    return {key.lower(): engine.dss.Properties.Value(key).lower() for key in keys}
+
+
+def _curve(
+    engine: Engine, control: str, settings: Mapping[str, str], unit: Element, bus: Bus
+) -> VoltVar:
+    # An InvControl ignores the curve's shifts and scales, and measures on the unit's own rating.
+    engine.dss.XYCurves.Name(settings["vvc_curve1"])
+    v_pu, shares = np.array(engine.dss.XYCurves.XArray()), np.array(engine.dss.XYCurves.YArray())
+    order = np.argsort(v_pu, kind="stable")
+    points = list(zip(v_pu[order].tolist(), shares[order].tolist(), strict=True))
+    points = [*_run_on(points[:2], _REACH_PU[0]), *points, *_run_on(points[:-3:-1], _REACH_PU[1])]
+    base_pu = rating_pu(engine, unit, bus)
+    if bases_v := items(settings["monbusesvbase"]):
+        base_pu = float(bases_v[0]) / bus.port(unit.pairs(unit.terminals[0])[0]).base_v
+    step = float(settings["deltaq_factor"])  # below 0, the engine adapts it
+    return VoltVar(
+        control,
+        v_pu=tuple(round(v * base_pu, 12) for v, _ in points),
+        q_share=tuple(share for _, share in points),
+        reference="varmax" if settings["refreactivepower"] == "varmax" else "varaval",
+        step=step if step > 0 else None,
+        watt_priority=engine.value(unit.name, "wattpriority").lower() == "yes",
+    )
+
+
+def _run_on(end: Sequence[tuple[float, float]], to_pu: float) -> Iterator[tuple[float, float]]:
+    """The point that continues a sloping end. `end` is the outermost point and its neighbour."""
+    (v, share), (inner_v, inner_share) = end[0], end[-1]
+    if share != inner_share and (to_pu - v) * (v - inner_v) > 0:
+        yield to_pu, share + (to_pu - v) * (share - inner_share) / (v - inner_v)
+
+
+def _not_kept(
+    control: Mapping[str, str], unit: Element, inverter: Mapping[str, str]
+) -> Iterator[str]:
+    """The parts of a setting that a plain curve of the unit's own voltage cannot hold."""
+    if control["combimode"]:
+        yield _COMBINED[control["combimode"]]
+    if float(control["hysteresis_offset"]):
+        yield "hysteresis"
+    if control["voltage_curvex_ref"] != "rated":
+        yield "a moving average as the reference voltage"
+    if control["rateofchangemode"] != "inactive":
+        yield "a limit on the rate of change"
+    if control["monvoltagecalc"] != "avg" and unit.phases > 1:
+        yield "a choice among the phases (the mean is used)"
+    monitored = {written.partition(".")[0] for written in items(control["monbus"])}
+    if monitored - {unit.bus}:
+        yield "the voltage of another bus (the unit's own is used)"
+    if not monitored and unit.phases == 1 and unit.pairs(unit.terminals[0])[0][1] != 0:
+        yield "OpenDSS's measuring to ground (the voltage across the unit is used)"
+    least_powers = float(inverter["%pminnovars"]), float(inverter["%pminkvarmax"])
+    if inverter["varfollowinverter"] == "yes" or max(least_powers) > 0:
+        yield "the lower kvar limits at low power"

@@ -11,8 +11,7 @@ from equivar.errors import InputError, listing
 from equivar.feeder.base import Generator, Link
 from equivar.feeder.opendss.diagnosis import refusals, restless_controls
 from equivar.feeder.opendss.feeder import OpenDssFeeder
-from equivar.feeder.opendss.generators import misrated, nameplates
-from equivar.feeder.opendss.invcontrols import own_curves
+from equivar.feeder.opendss.generators import misrated, nameplates, own_curves
 from equivar.feeder.opendss.positive import phases_per_conductor, reporting_factor, run_evenly
 from equivar.feeder.opendss.script import Script, read_script
 from equivar.plant.opendss.buses import Bus, describe_buses

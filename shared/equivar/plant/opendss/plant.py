@@ -19,7 +19,7 @@ from equivar.plant.base import (
     Solutions,
     positive_part,
 )
-from equivar.plant.gauges import Gauges, with_taps_held
+from equivar.plant.loading import Gauges, with_taps_held
 from equivar.plant.opendss.buses import Port
 from equivar.plant.opendss.circuit import Circuit
 from equivar.plant.opendss.injections import Injector

@@ -23,8 +23,7 @@ from equivar.plant.three_phase.flow import (
     set_scenario,
     update_factors,
 )
-from equivar.plant.three_phase.kernel_checks import check_arguments
-from equivar.plant.three_phase.layout import Layout
+from equivar.plant.three_phase.layout import Layout, check_arguments
 
 _WANTED, _DUE, _FIRST_STATE = range(3)
 """The pages of `Lanes.control_work`."""

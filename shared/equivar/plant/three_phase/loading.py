@@ -7,7 +7,7 @@ from scipy import sparse
 
 from equivar.arrays import Indices, Matrix, Vector
 from equivar.plant.base import BranchNames
-from equivar.plant.gauges import Gauges
+from equivar.plant.loading import Gauges
 from equivar.plant.three_phase import kernels
 from equivar.plant.three_phase.flow import ControlArrays, Injections, Lanes
 from equivar.plant.three_phase.layout import Layout

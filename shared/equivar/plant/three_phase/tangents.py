@@ -9,8 +9,7 @@ from equivar.arrays import Array, Matrix, Vector
 from equivar.compiled import checked, compiled
 from equivar.plant.three_phase.elimination import expand, solve_core
 from equivar.plant.three_phase.flow import MAX_ITERATIONS, ControlArrays, Lanes
-from equivar.plant.three_phase.kernel_checks import check_arguments
-from equivar.plant.three_phase.layout import Layout
+from equivar.plant.three_phase.layout import Layout, check_arguments
 from equivar.plant.three_phase.load_models import admittance_factors
 
 _NUDGE = 1e-8

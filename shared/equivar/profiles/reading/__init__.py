@@ -1,6 +1,6 @@
 """From meter and solar files to profiles. `merge.read_files` takes each file through these stages:
 
-1. `layout`: finds the header and what each column holds (`header`, `time_columns`, `day_rows`).
+1. `layout`: finds the header and what each column holds (`header`, `day_rows`).
 2. `rows`: one pass that puts each meter's cells aside (`meters`, `targets`, `stamps`, `numbers`).
 3. `series`: each column on even steps (`timeline`, `axis`, `stepping`, `energy`), with its
    registers joined and its short gaps filled (`gaps`).

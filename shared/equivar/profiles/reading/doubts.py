@@ -10,12 +10,12 @@ from equivar.arrays import Indices, Vector
 from equivar.errors import InputError
 from equivar.profiles.reading.axis import Axis
 from equivar.profiles.reading.findings import Findings
+from equivar.profiles.reading.header import spaced
 from equivar.profiles.reading.layout import Layout
 from equivar.profiles.reading.meters import Meter, Readings
 from equivar.profiles.reading.numbers import as_text, is_number
 from equivar.profiles.reading.stamps import DAY_S, stamp_kind
 from equivar.profiles.reading.targets import Mapping
-from equivar.profiles.reading.time_columns import spaced
 from equivar.profiles.reading.timeline import SUM_TOLERANCE
 from equivar.profiles.reading.units import parse_unit
 from equivar.profiles.spec import SourceSpec

@@ -5,10 +5,10 @@ from typing import Generic, NamedTuple, TypeVar
 from zoneinfo import ZoneInfo
 
 from equivar.profiles.reading.day_rows import DaySheet
+from equivar.profiles.reading.header import END_WORDS, START_WORDS, spaced
 from equivar.profiles.reading.layout import Layout
 from equivar.profiles.reading.stamps import DAY_S
 from equivar.profiles.reading.targets import fold, is_standard
-from equivar.profiles.reading.time_columns import END_WORDS, START_WORDS, spaced
 from equivar.profiles.reading.units import parse_unit, unit_in
 from equivar.profiles.spec import StampKind, fixed_offset_s, fixed_zone
 

@@ -14,10 +14,17 @@ from equivar.profiles.formats.sheet import (
     filled_width,
 )
 from equivar.profiles.reading.day_rows import DayColumns, DaySheet, day_columns
-from equivar.profiles.reading.header import SAMPLE_ROWS, MisfitError, find_header, positions
+from equivar.profiles.reading.header import (
+    SAMPLE_ROWS,
+    MisfitError,
+    column_kind,
+    find_header,
+    lacks_year,
+    positions,
+    time_columns,
+)
 from equivar.profiles.reading.numbers import is_number
 from equivar.profiles.reading.targets import Mapping, fold, is_standard
-from equivar.profiles.reading.time_columns import column_kind, lacks_year, time_columns
 from equivar.profiles.reading.units import parse_unit
 from equivar.profiles.spec import SourceSpec
 

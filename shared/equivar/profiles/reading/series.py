@@ -9,7 +9,7 @@ import numpy as np
 
 from equivar.arrays import Flags, Indices, Vector
 from equivar.errors import InputError, listing
-from equivar.profiles.formats.detect import open_sheets
+from equivar.profiles.formats import open_sheets
 from equivar.profiles.model import Column
 from equivar.profiles.reading import doubts, gaps
 from equivar.profiles.reading.clock import Clock, shown

@@ -6,6 +6,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from equivar.metrics import amount
+from equivar_trainer.comparison.controllers import COMPARED, described
 from equivar_trainer.report import words
 
 
@@ -17,8 +19,8 @@ def fill(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    pages.filters |= {"amount": words.amount, "counted": words.count, "opening": words.opening}
+    pages.filters |= {"amount": amount, "counted": words.count, "opening": words.opening}
     pages.filters["base64"] = lambda text: b64encode(text.encode()).decode()
-    shared: dict[str, Any] = {"controllers": words.CONTROLLERS, "described": words.described}
+    shared: dict[str, Any] = {"controllers": COMPARED, "described": described}
     shared |= {"version": version("equivar")}
     return pages.get_template(template).render(shared | values)

@@ -10,7 +10,7 @@ from equivar.arrays import Vector
 from equivar.errors import InputError, listing
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.positive import MAKE_POSITIVE
-from equivar.feeder.opendss.shapes.model import ModelShapes
+from equivar.feeder.opendss.shapes import ModelShapes
 from equivar.feeder.opendss.shapes.series import FLAT, Multiples, Shape, Shapes
 from equivar.feeder.opendss.shapes.solar import PvSystem, PvSystems, Settings, XyCurve
 from equivar.plant.opendss.engine import SOLVE, Engine

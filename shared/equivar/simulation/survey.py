@@ -1,18 +1,17 @@
-"""What a study holds, and the voltages and loading that it gives without control."""
+"""What a study holds: its load and power, and the voltages and loading without control."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from equivar.control.der import VIOLATION_TOLERANCE_PU
-from equivar.control.ratings import Ratings
+from equivar.arrays import Vector
 from equivar.errors import InputError
-from equivar.plant.base import chunks
-from equivar.plant.loading import LoadingTally
+from equivar.metrics import METRICS
 from equivar.profiles.model import Profiles
 from equivar.profiles.schedule import Schedule
 from equivar.progress import Progress, quiet
+from equivar.simulation.simulate import simulate
 from equivar.study.model import Study
 
 _CHECK_UNITS = "Check the units of the profiles and of the feeder."
@@ -46,31 +45,16 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
 
 
 def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) -> dict[str, Any]:
-    plant, profiles = study.plant(), schedule.profiles
-    lowest, highest = np.full(len(plant.nodes), np.nan), np.full(len(plant.nodes), np.nan)
-    load_kw, der_kw = np.empty(len(schedule)), np.empty(len(schedule))
-    in_band = converged = 0
-    loading, ratings = LoadingTally(), Ratings.of(study.ders)
-    for steps in chunks(len(schedule), len(plant.nodes) + len(profiles.columns)):
-        progress(stage, steps.start, len(schedule))
-        scenarios = schedule[steps]
-        q_kvar = np.zeros_like(scenarios.der_kw)
-        produced = replace(scenarios, der_kw=ratings.produced_kw(scenarios.der_kw, q_kvar))
-        solved = plant.solve(produced, q_kvar)
-        loading.add(plant, produced, q_kvar, solved.taps)
-        lowest = np.fmin(lowest, np.fmin.reduce(solved.v_pu, axis=0))
-        highest = np.fmax(highest, np.fmax.reduce(solved.v_pu, axis=0))
-        excess_pu = study.band.excess_pu(solved.v_pu.min(axis=1), solved.v_pu.max(axis=1))
-        in_band += int((excess_pu <= VIOLATION_TOLERANCE_PU).sum())
-        converged += int(solved.converged.sum())
-        load_kw[steps], der_kw[steps] = scenarios.load_kva.real.sum(1), scenarios.der_kw.sum(1)
-    progress(stage, len(schedule), len(schedule))
-    if not converged:
+    idle, profiles = replace(study, run=schedule).with_spec(event=()), schedule.profiles
+    run = simulate(idle, progress=lambda _, done, total: progress(stage, done, total))
+    figures, (load_kw, der_kw, _) = run.metrics(), schedule.totals_kw()
+    if not run.converged.any():
         raise InputError(
             f"{profiles.label}: the power flow diverged at every step, with a load of up to "
             f"{load_kw.max():.4g} kW against a nominal {study.feeder.load_kva.real.sum():.4g} kW. "
             + _CHECK_UNITS
         )
+    assert run.loading is not None
     hours = profiles.step_minutes / 60
     return {
         "label": profiles.label,
@@ -82,13 +66,10 @@ def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) ->
         "load_peak_kw": float(load_kw.max()),
         "der_kwh": float(der_kw.sum()) * hours,
         "der_peak_kw": float(der_kw.max()),
-        "v_min_pu": float(np.nanmin(lowest)),
-        "v_min_bus": plant.nodes[np.nanargmin(lowest)],
-        "v_max_pu": float(np.nanmax(highest)),
-        "v_max_bus": plant.nodes[np.nanargmax(highest)],
-        "violation_steps": len(schedule) - in_band,
-        "diverged_steps": len(schedule) - converged,
-        **loading.finish().metrics(profiles.times),
+        **{name: figures[name] for name in (*METRICS, "diverged_steps")},
+        "v_min_bus": run.nodes[np.nanargmin(run.node_lowest_pu)],
+        "v_max_bus": run.nodes[np.nanargmax(run.node_highest_pu)],
+        **run.loading.metrics(profiles.times),
     }
 
 
@@ -100,3 +81,9 @@ def _periods(profiles: Profiles) -> list[list[str]]:
     return [
         [str(time).removesuffix(":00") for time in pair] for pair in zip(starts, ends, strict=True)
     ]
+
+
+def total_power(study: Study) -> tuple[Vector, Vector]:
+    """Load and generation, in kW, at each step of the run. Generation includes the feeder's own."""
+    load_kw, der_kw, others_kw = study.run.totals_kw()
+    return load_kw, der_kw + others_kw

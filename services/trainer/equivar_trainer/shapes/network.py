@@ -11,7 +11,10 @@ from torch import Tensor
 
 from equivar.arrays import Array, Matrix, Vector
 from equivar.control.curves import BlendedCurve, Hats, PiecewiseCurve, TanhCurve
-from equivar.control.ratings import Ratings
+from equivar.control.der import Ratings
+from equivar_trainer.opf import Opf
+from equivar_trainer.problem import Problem
+from equivar_trainer.shapes.breakpoints import REACH_PU
 
 _KNOTS_PER_WIDTH = 3
 """Samples in 1/gain, so that straight lines between them follow each tanh closely."""
@@ -25,6 +28,12 @@ _DEEPEST_FADE = 5.0
 """A logit this far down leaves next to no share, and Adam can still raise it in 60 steps."""
 _LEAST_FILL = 1e-5
 """Of its ceiling, for a share that is set: one of exactly 0 or 1 has no logit."""
+_NEURONS = 400
+"""Centres about 2e-4 p.u. apart on a band of ±3 %, which is near what counts as a violation."""
+_CURTAILED_SHARE = 1e-4
+"""Of a DER's peak. The OPF curtails less than this only by rounding."""
+_FIRST_FALL_ROOM = 1.25
+"""A cap's first fall is this much wider than the slope cap asks, so that the fit can steepen it."""
 
 
 class MonotoneNetwork(torch.nn.Module):
@@ -101,7 +110,7 @@ class MonotoneNetwork(torch.nn.Module):
         rows = zip(offset.tolist(), weights, self.centres.numpy(), self.gain.tolist(), strict=True)
         return tuple(TanhCurve(*row) for row in rows)
 
-    def favour(self, first_pu: Vector, last_pu: Vector, fade_pu: float) -> None:
+    def start_between(self, first_pu: Vector, last_pu: Vector, fade_pu: float) -> None:
         """Start with the fall between those voltages. For a network with `full_range`."""
         centres = self.centres.numpy()
         outside = np.maximum(first_pu[:, None] - centres, centres - last_pu[:, None]).clip(0)
@@ -174,6 +183,48 @@ class TwoInputNetwork(torch.nn.Module):
         """Become those curves at every power."""
         self.common.imitate(curves)
         self.departures.data.zero_()
+
+
+def q_network(problem: Problem, v_pu: Matrix) -> MonotoneNetwork:
+    """Centres over all that a meter can read in the band, and far enough beyond to reach a limit.
+
+    So inside the band a curve can take any shape under its slope cap. It starts with its fall near
+    the OPF's voltages `v_pu`, and so gives full support soon after them unless the fit objects.
+    """
+    band, (ranges, caps) = problem.study.band, problem.limits[0]
+    width = band.v_max_pu - band.v_min_pu
+    reach = problem.uncertainty.meter_bias_pu + np.minimum(ranges.span_kvar / caps, REACH_PU)
+    layout = ranges, band.v_min_pu - reach, band.v_max_pu + reach, caps
+    network = MonotoneNetwork(*layout, neurons=_NEURONS, sharpness=1.0, full_range=True)
+    lowest, highest = np.clip([v_pu.min(axis=0), v_pu.max(axis=0)], band.v_min_pu, band.v_max_pu)
+    beyond = np.maximum(highest - lowest, width / 5) / 2
+    network.start_between(lowest - beyond, highest + beyond, width / 50)
+    return network
+
+
+def cap_network(problem: Problem, opf: Opf) -> MonotoneNetwork:
+    """Each starts to fall near the voltage at which the OPF curtails its DER, or at the band's top.
+
+    Every curve reaches 0, so that it also answers more sun than it was trained on. Outside its
+    first fall it flattens sooner than a curve of q, as any fall there costs energy.
+    """
+    band, (ranges, caps) = problem.study.band, problem.limits[1]
+    width_pu, band_pu = _FIRST_FALL_ROOM * ranges.span_kvar / caps, band.v_max_pu - band.v_min_pu
+    bias_pu, available_kw = problem.uncertainty.meter_bias_pu, problem.base.scenarios.der_kw
+    first_pu = np.minimum(band.v_max_pu - band_pu / 2, band.v_max_pu - width_pu)
+    layout = ranges, first_pu, band.v_max_pu + bias_pu + width_pu, caps
+    network = MonotoneNetwork(*layout, neurons=_NEURONS, sharpness=1.0, full_range=True)
+
+    assert opf.p_kw is not None
+    starts_pu = np.full(len(caps), band.v_max_pu - bias_pu)
+    for n, der in enumerate(np.flatnonzero(problem.ratings.curtails)):
+        top_kw, p_kw = ranges.span_kvar[n], opf.p_kw[:, der]
+        curtailed = available_kw[:, der] - p_kw > _CURTAILED_SHARE * top_kw
+        if (rows := curtailed & opf.solutions.converged).any():
+            each_pu = opf.solutions.der_v_pu[rows, der] - width_pu[n] * (1 - p_kw[rows] / top_kw)
+            starts_pu[n] = np.clip(np.median(each_pu) - bias_pu, first_pu[n], band.v_max_pu)
+    network.start_between(starts_pu, starts_pu + width_pu, band_pu / 100)
+    return network
 
 
 class _SparseProduct(torch.autograd.Function):

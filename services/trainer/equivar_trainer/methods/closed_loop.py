@@ -5,34 +5,37 @@ The price rises stage by stage. Each stage leaves a candidate, and held-out scen
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from equivar.arrays import Indices, Matrix, Vector
+from equivar.control.channels import Channels
 from equivar.control.curves import Curve
 from equivar.control.der import VIOLATION_TOLERANCE_PU
-from equivar.control.droop import droop_curves
-from equivar.control.fleet import Fleet
-from equivar.control.ratings import Ratings
+from equivar.control.fleet import Fleet, droop_curves
 from equivar.errors import CertificateError
 from equivar.progress import Progress, ambient_stage
-from equivar.simulation.taps import follow_taps
-from equivar.study.certify import certify_curves
+from equivar.simulation.simulate import follow_taps
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 from equivar.study.uncertainty import draw_errors
-from equivar_trainer.channels import Channels
-from equivar_trainer.fitting.copies import Copies
-from equivar_trainer.fitting.fairness import unfairness_kw
-from equivar_trainer.fitting.pair import Shape as Shape
-from equivar_trainer.fitting.pair import split_pair
-from equivar_trainer.fitting.surrogate import Knots, Sensitivities
-from equivar_trainer.scenarios import TrainingSet
+from equivar_trainer import selection
+from equivar_trainer.methods import Fit
+from equivar_trainer.methods.paper import fit_points
+from equivar_trainer.problem import Problem
+from equivar_trainer.problem.equilibrium import Knots
+from equivar_trainer.problem.scenarios import TrainingSet
+from equivar_trainer.problem.surrogate import Sensitivities
+from equivar_trainer.problem.variations import Variations
+from equivar_trainer.selection import Candidate, Chosen
+from equivar_trainer.shapes import Shape, Stack
+from equivar_trainer.shapes.breakpoints import standard_shape
+from equivar_trainer.shapes.network import TwoInputNetwork, cap_network, q_network
 
+_START_EPOCHS, _START_RATE = 40, 0.05
+"""A rough fit to the OPF's points, which leaves no logit too far out for the closed loop."""
 _PRICES = (0.5, 1.5, 3.0, 8.0, 24.0)
 """Of a step out of band, in units of the loss that the whole fleet at full q would cause."""
 _UNCERTAIN_PRICES = (0.5, 1.0, 1.5, 3.0, 8.0, 24.0)
@@ -50,62 +53,76 @@ _SOFTNESS_PU = 5e-5
 _NEAR_PU = 1.5e-3
 """A copy this far inside the band feels no penalty until the next search."""
 _MOST_NEAR = 3000
-"""Copies in a step. Beyond this a sample gives the same gradient."""
+"""Variations in a step. Beyond this a sample gives the same gradient."""
 _STEP_VALUES = 2_500_000
 """Scenarios times DERs squared, which is what a step costs. A large fleet takes them in turns."""
 _SMALLEST_BATCH = 500
 """With fewer scenarios in a step, the rare ones that leave the band make Adam jump."""
-_TOLERATED_SHARE = 0.003
-"""About one minute of a day's violations, which is within the noise of the held-out copies."""
-_UNCERTAIN_TOLERATED_SHARE = 0.0075
-"""About two minutes. Those last need the worst errors in the worst minute, and cost the most."""
-_MOST_MARGIN_PU = 1e-3
-"""For days unlike any in training. It is a hundredth of the usual band, so it costs little."""
 _FOLLOWING_EPSILON = 0.02
 """Slow enough for curves that have no certificate."""
 
-Curves = TypeVar("Curves", bound=Sequence[Curve], covariant=True)
-Chosen = TypeVar("Chosen", bound=Sequence[Curve])
+
+_FAIRNESS_POWER = 12
+"""Of the mean that stands in for the worst share. A DER at 70 % of the worst then hardly counts."""
+_LEAST_SHARE = 1e-9
+"""Keeps the gradient finite when nothing is curtailed."""
 
 
-@dataclass(frozen=True)
-class Candidate(Generic[Curves]):
-    curves: Curves
-    knots: Knots
-    """The same curves as torch evaluated them."""
-    price: float
-    violation_share: float
-    """Of the held-out scenarios, as is the mean loss."""
-    loss_kw: float
-    """With what is curtailed."""
-    unfair_kw: float = 0.0
-    """What the study's `fairness` adds to that in choosing."""
+def fit(problem: Problem, progress: Progress) -> Fit:
+    """Networks, with the optimised IEEE 1547 curves as a further candidate."""
+    network = _first_network(problem, progress)
+    loop, spec = ClosedLoop(problem), problem.study.spec.training
+    stage = "Optimising IEEE 1547 curves"
+    standard = loop.choose(loop.fit(standard_shape(problem), progress, stage))
+    candidates = loop.fit(network, progress, "Fitting in closed loop")
+    network.imitate(standard.curves)
+    with ambient_stage("Choosing among the candidates"):
+        candidates.append(loop.judge(network, standard.price))
+    if loop.choose(candidates) is candidates[-1]:
+        candidates += loop.fit(network, progress, "Refining the IEEE 1547 curves", [standard.price])
+    chosen = loop.choose(candidates)
+    figures = {
+        "inputs": list(spec.inputs),
+        "fairness": spec.fairness,
+        "held_out_violation_share": chosen.violation_share,
+        "held_out_loss_kw": chosen.loss_kw,
+        "ieee1547_held_out_violation_share": standard.violation_share,
+        "ieee1547_held_out_loss_kw": standard.loss_kw,
+    }
+    return Fit(chosen.curves, chosen.knots, figures, allows_for_errors=True)
+
+
+def _first_network(problem: Problem, progress: Progress) -> Stack[Curve]:
+    points = problem.opf_points(progress)
+    of_q = q_network(problem, points[0])
+    fit_points(of_q, *points, _START_EPOCHS, _START_RATE, progress)
+    reads_power = "p" in problem.study.spec.training.inputs
+    first = TwoInputNetwork(of_q, problem.base.powers_kw()) if reads_power else of_q
+    caps = [cap_network(problem, problem.opf(progress))] if problem.ratings.curtails.any() else []
+    return Stack(first, *caps)
 
 
 class ClosedLoop:
     """Fits and judges any shapes of curve on the same scenarios. Never sees the run profile."""
 
-    def __init__(self, study: Study, base: TrainingSet) -> None:
-        self._study, self._base = study, base
-        self.is_uncertain = study.spec.uncertainty not in (None, UncertaintySpec())
-        self._prices = _UNCERTAIN_PRICES if self.is_uncertain else _PRICES
-        self._tolerated_share = (
-            _UNCERTAIN_TOLERATED_SHARE if self.is_uncertain else _TOLERATED_SHARE
-        )
-        rng = np.random.default_rng([study.spec.seed, 2])
-        self._channels = channels = Channels.of(Ratings.of(study.ders), base.scenarios.der_kw)
+    def __init__(self, problem: Problem) -> None:
+        study, base = problem.study, problem.base
+        self._problem, self._study, self._base = problem, study, base
+        is_uncertain = problem.uncertainty != UncertaintySpec()
+        self._prices = _UNCERTAIN_PRICES if is_uncertain else _PRICES
+        self._tolerance = selection.UNCERTAIN_TOLERANCE if is_uncertain else selection.TOLERANCE
+        rng, plants = np.random.default_rng([study.spec.seed, 2]), problem.plants
+        self._channels = channels = problem.channels
         with ambient_stage("Solving varied copies of the scenarios"):
-            self._model = model = Sensitivities.average(study.plant(), base.scenarios, channels)
-            self._fitted = Copies(study, base, channels, model, rng)
-            self._held_out = Copies(study, base, channels, model, rng)
-            idle_pu = study.band.excess_pu(*self._held_out.surrogate.scan()[0])
-            self.droop_share, self.margin_pu = (
-                self._try_droop() if self.is_uncertain else (1.0, 0.0)
-            )
-        for copies in self._fitted, self._held_out:
-            copies.narrow_band(self.margin_pu)
-        idle_pu += self.margin_pu
-        self._uncontrolled = float(self._held_out.weights @ (idle_pu > VIOLATION_TOLERANCE_PU))
+            self._model = model = Sensitivities.average(plants.get(), base.scenarios, channels)
+            self._fitted = Variations(study, base, channels, model, rng, plants)
+            self._held_out = Variations(study, base, channels, model, rng, plants)
+            idle_pu = self._held_out.solved_excess_pu()
+            margin_pu = selection.margin_pu(self._droop_excess_pu()) if is_uncertain else 0.0
+        for variations in self._fitted, self._held_out:
+            variations.narrow_band(margin_pu)
+        idle_outside = idle_pu + margin_pu > VIOLATION_TOLERANCE_PU
+        self._uncontrolled = float(self._held_out.weights @ idle_outside)
         span, ders = channels.ratings.span_kvar, channels.ders
         resistance = np.abs(model.resistance[:ders, :ders])
         self._full_support_kw = float(span @ resistance @ span) / 4 or 1.0
@@ -116,17 +133,12 @@ class ClosedLoop:
     def fit(
         self, shape: Shape[Chosen], progress: Progress, stage: str, prices: Sequence[float] = ()
     ) -> list[Candidate[Chosen]]:
-        """Train `shape` from its present parameters. One candidate for each price.
-
-        Under errors, neighbouring candidates lie far apart in loss. So one more is taken halfway
-        between the one that would be chosen and the cheaper one before it.
-        """
+        """Train `shape` from its present parameters. One candidate for each price."""
         prices = prices or self._prices
         rng = np.random.default_rng([self._study.spec.seed, 3])
         optimiser = shape.optimiser()
         rates = [group["lr"] for group in optimiser.param_groups]
-        parameters = [x for group in optimiser.param_groups for x in group["params"]]
-        candidates, reached = [], []
+        candidates = []
         self._follow_taps(shape.curves())
         for number, price in enumerate(prices):
             self._fitted.correct(shape.knots())
@@ -145,14 +157,6 @@ class ClosedLoop:
                 done = number * _STEPS_PER_STAGE + step + 1
                 progress(stage, done, len(prices) * _STEPS_PER_STAGE)
             candidates.append(self.judge(shape, price))
-            reached.append([x.detach().clone() for x in parameters])
-        chosen = self.choose(candidates)
-        number = next(n for n, candidate in enumerate(candidates) if candidate is chosen)
-        if self.is_uncertain and number > 0:
-            for x, before, after in zip(parameters, *reached[number - 1 : number + 1], strict=True):
-                x.data = (before + after) / 2
-            shape.constrain()
-            candidates.append(self.judge(shape, (prices[number - 1] + prices[number]) / 2))
         return candidates
 
     def judge(self, shape: Shape[Chosen], price: float) -> Candidate[Chosen]:
@@ -167,49 +171,27 @@ class ClosedLoop:
         unfair_kw = float(self._unfair_kw(setpoints, np.arange(count)))
         return Candidate(curves, knots, price, violation_share, loss_kw, unfair_kw)
 
-    def choose(
-        self, candidates: Sequence[Candidate[Chosen]], most_share: float = 1.0
-    ) -> Candidate[Chosen]:
-        """The least loss among those that remove nearly as many violations as the best.
+    def choose(self, candidates: Sequence[Candidate[Chosen]]) -> Candidate[Chosen]:
+        return selection.choose(candidates, self._uncontrolled, self._tolerance)
 
-        None is taken that leaves the band in over `most_share` of the scenarios, if any does not.
-        """
-        best = min(candidate.violation_share for candidate in candidates)
-        tolerated = best + self._tolerated_share * max(self._uncontrolled - best, 0.0)
-        tolerated = min(tolerated, max(most_share, best))
-        safe = (candidate for candidate in candidates if candidate.violation_share <= tolerated)
-        return min(safe, key=lambda candidate: candidate.loss_kw + candidate.unfair_kw)
-
-    def cost_kw(self, candidate: Candidate[Chosen]) -> float:
-        """Held-out loss plus violations at the highest price: the measure of better and worse."""
-        price_kw = _PRICES[-1] * self._full_support_kw * float(self._side_prices.max())
-        return candidate.loss_kw + candidate.unfair_kw + price_kw * candidate.violation_share
-
-    def _try_droop(self) -> tuple[float, float]:
-        """The droop's held-out share out of band, and the margin to keep from the band's edges.
-
-        Where it holds them all with room to spare, a fit that only just does would be the less safe
-        on an unseen day. So the fit keeps some of that room too.
-        """
-        curves, watt_curves = droop_curves(self._study.ders, self._study.band)
-        curves += tuple(curve for curve in watt_curves if curve is not None)
+    def _droop_excess_pu(self) -> Vector:
+        """Of each held-out scenario, under the straight droop."""
+        of_q, of_caps = droop_curves(self._study.ders, self._study.band)
+        curves = [*of_q, *filter(None, of_caps)]
         self._follow_taps(curves)
         v_pu, values = np.array([[c.v_pu for c in curves], [c.q_kvar for c in curves]])
-        knots = torch.tensor(v_pu), torch.tensor(values)
-        share = self._held_out.judge(knots)[0]
-        spare_pu = -float(self._held_out.scan(knots)[0].max())
-        return share, min(max(spare_pu, 0.0), _MOST_MARGIN_PU)
+        self._held_out.judge((torch.tensor(v_pu), torch.tensor(values)))
+        return self._held_out.solved_excess_pu()
 
     def _follow_taps(self, curves: Sequence[Curve]) -> None:
         """Hold live controls where the training profile, run under these curves, leaves them."""
         if self._base.scenarios.taps is None:
             return
-        study = self._study
-        curves, watt_curves = split_pair(study.ders, curves)
-        fleet = Fleet(study.ders, curves, _FOLLOWING_EPSILON, watt_curves)
+        study, problem = self._study, self._problem
+        fleet = Fleet.of_channels(study.ders, curves, _FOLLOWING_EPSILON)
         with suppress(CertificateError):  # only a droop can be too steep for any ε
-            fleet = replace(fleet, epsilon=certify_curves(study, curves, None, watt_curves).epsilon)
-        taps = follow_taps(study, study.train, fleet)
+            fleet = fleet.with_epsilon(problem.coupling.certify(fleet).epsilon)
+        taps = follow_taps(study, study.train, fleet, plant=problem.plants.get())
         assert taps is not None
         self._fitted.hold_taps(taps)
         self._held_out.hold_taps(taps)
@@ -274,15 +256,17 @@ def fit_closed_loop(
     study: Study, base: TrainingSet, shape: Shape[Chosen], progress: Progress, stage: str
 ) -> Candidate[Chosen]:
     """Train `shape` from its present parameters, and choose among its candidates."""
-    loop = ClosedLoop(study, base)
+    problem = Problem(study)
+    problem.base = base
+    loop = ClosedLoop(problem)
     return loop.choose(loop.fit(shape, progress, stage))
 
 
 def _near_the_limits(
-    copies: Copies, excess_pu: Vector, always: int, rng: np.random.Generator
+    copies: Variations, excess_pu: Vector, always: int, rng: np.random.Generator
 ) -> tuple[Indices, Vector]:
     """The first `always` scenarios and the copies that the penalty can reach, with weights."""
-    weights = copies.weights * copies.surrogate.converged
+    weights = copies.weights * copies.surrogate.ever_converged
     excess_pu = excess_pu[always:]
     # Draw each in proportion to how hard the penalty pulls, or may soon pull, on it. Other meter
     # errors may move it by about their size.
@@ -293,3 +277,15 @@ def _near_the_limits(
     drawn = np.flatnonzero(rng.random(len(chance)) < chance)
     rows = np.r_[np.arange(always), always + drawn]
     return rows, weights[rows] / np.r_[np.ones(always), chance[drawn]]
+
+
+def unfairness_kw(curtailed_kw: Tensor, available_kw: Tensor) -> Tensor:
+    """The further power that would be curtailed if every DER lost about the worst one's share.
+
+    Both arguments are means over time, one for each DER. It is 0 when all lose the same share.
+    """
+    producing = available_kw > 0
+    curtailed_kw, available_kw = curtailed_kw[producing], available_kw[producing]
+    shares = (curtailed_kw / available_kw).clamp(min=_LEAST_SHARE)
+    worst = shares.pow(_FAIRNESS_POWER).mean().pow(1 / _FAIRNESS_POWER)
+    return worst * available_kw.sum() - curtailed_kw.sum()

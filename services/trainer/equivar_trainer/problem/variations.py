@@ -5,15 +5,16 @@ import torch
 from torch import Tensor
 
 from equivar.arrays import Indices, Matrix, Vector
-from equivar.control.der import VIOLATION_TOLERANCE_PU, Band
+from equivar.control.channels import Channels
+from equivar.control.der import Band
 from equivar.plant.base import Plant, concatenate
-from equivar.study.certify import with_impedance
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
-from equivar.study.uncertainty import draw_errors, with_source_scale
-from equivar_trainer.channels import Channels
-from equivar_trainer.fitting.surrogate import Knots, Sensitivities, Surrogate
-from equivar_trainer.scenarios import TrainingSet
+from equivar.study.uncertainty import Plants, draw_errors, with_source_scale
+from equivar_trainer.problem.equilibrium import Knots
+from equivar_trainer.problem.scenarios import TrainingSet
+from equivar_trainer.problem.surrogate import Sensitivities, Surrogate
+from equivar_trainer.selection import score
 
 _COPIES = 64
 """Of each scenario. With fewer, single copies of a short profile steer the fit and the choice."""
@@ -29,7 +30,7 @@ _IMPEDANCE_STEPS = 2
 """Each impedance needs its own feeder, so draws are rounded to this many on either side of 1."""
 
 
-class Copies:
+class Variations:
     """The training scenarios, then noisy and reshuffled copies of them.
 
     Under the study's `[uncertainty]`, each copy has its own source voltage and impedance, and
@@ -44,7 +45,9 @@ class Copies:
         channels: Channels,
         model: Sensitivities,
         rng: np.random.Generator,
+        plants: Plants | None = None,
     ) -> None:
+        plants = plants or Plants(study)
         width = len(model.dv_dq) + 10 * len(channels)
         most = _MOST_COPIES if base.scenarios.taps is None else _MOST_LIVE_COPIES
         count = min(_COPIES * len(base), most, _COPY_VALUES // width) // 2
@@ -61,12 +64,12 @@ class Copies:
         self._bias_pu = errors.meter_bias_pu
         if self.uncertainty.source_pu:
             scenarios = with_source_scale(scenarios, errors.source_scale)
-        variants = _impedance_variants(study, self.uncertainty, errors.impedance_scale)
+        variants = _impedance_variants(plants, self.uncertainty, errors.impedance_scale)
 
         least_kw, most_kw = base.powers_kw()[:, [0, -1]].T
         share = (scenarios.der_kw - least_kw) / np.where(most_kw > least_kw, most_kw - least_kw, 1)
         self.surrogate = Surrogate(
-            study.plant(), scenarios, channels.ratings, model, variants, share, len(base), channels
+            plants.get(), scenarios, channels.ratings, model, variants, share, len(base), channels
         )
 
     def narrow_band(self, margin_pu: float) -> None:
@@ -95,12 +98,16 @@ class Copies:
         self._settle(knots)  # the first q was found with the offsets of other curves and taps
         self.surrogate.correct_moved()
 
+    def solved_excess_pu(self) -> Vector:
+        """[S] each scenario's worst excess at the present setpoints; infinite if it diverged."""
+        excess_pu = self._band.excess_pu(*self.surrogate.scan()[0])
+        return np.where(self.surrogate.converged, excess_pu, np.inf)
+
     def judge(self, knots: Knots) -> tuple[float, float]:
-        """Share of scenarios out of band, and mean loss, at the real equilibrium."""
+        """The `score` of the curves at their real equilibrium."""
         self.correct(knots)
-        outside = self.scan(knots)[0] > VIOLATION_TOLERANCE_PU
-        weights = self.weights * self.surrogate.converged
-        return float(weights @ outside), float(weights @ np.nan_to_num(self.surrogate.loss_kw))
+        self._settle(knots)
+        return score(self.solved_excess_pu(), self.surrogate.loss_kw, self.weights)
 
     def _settle(self, knots: Knots) -> None:
         with torch.no_grad():
@@ -108,7 +115,7 @@ class Copies:
 
 
 def _impedance_variants(
-    study: Study, uncertainty: UncertaintySpec, scales: Vector
+    plants: Plants, uncertainty: UncertaintySpec, scales: Vector
 ) -> list[tuple[Plant, Indices]]:
     """The plants of other impedance, each with the scenarios whose scale is nearest to its own."""
     share = uncertainty.impedance_share
@@ -116,6 +123,6 @@ def _impedance_variants(
         return []
     levels = np.rint((scales - 1) / share * _IMPEDANCE_STEPS) / _IMPEDANCE_STEPS
     return [
-        (with_impedance(study, 1 + share * level).plant(), np.flatnonzero(levels == level))
+        (plants.get(1 + share * level), np.flatnonzero(levels == level))
         for level in np.unique(levels[levels != 0]).tolist()
     ]

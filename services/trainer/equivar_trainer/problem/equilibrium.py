@@ -21,6 +21,8 @@ _MAX_KRYLOV_STEPS = 40
 _LEAST_LEFT = 0.1
 """Of the rating. Keeps the slope of a clipped p finite where q takes nearly all of it."""
 
+Knots = tuple[Tensor, Tensor]
+
 
 def equilibrium(
     knots_pu: Tensor,

@@ -7,7 +7,7 @@ import numpy as np
 from equivar.arrays import ComplexArray, Indices, Matrix, Vector
 from equivar.errors import PowerFlowDivergedError
 from equivar.plant.base import Scenarios, chunks, concatenate
-from equivar.study.certify import idle_extremes, idle_taps
+from equivar.study.certify import IdleRun, coupling_of
 from equivar.study.model import Study
 
 _LOAD_NOISE = 0.1
@@ -65,13 +65,14 @@ class TrainingSet:
         return chosen
 
 
-def training_set(study: Study) -> TrainingSet:
+def training_set(study: Study, idle: IdleRun | None = None) -> TrainingSet:
     """Every step whose power flow converges, up to `training.max_scenarios`.
 
     A longer profile is thinned at random, but keeps its steps of most extreme voltage. Live
     controls are held where they stand at each step with the DERs idle.
     """
-    lowest, highest = idle_extremes(study)
+    idle = idle or coupling_of(study).idle
+    lowest, highest = idle.lowest_pu, idle.highest_pu
     steps = np.flatnonzero(np.isfinite(lowest))
     diverged, weights = len(lowest) - len(steps), np.isfinite(lowest).astype(float)
     if not len(steps):
@@ -91,7 +92,7 @@ def training_set(study: Study) -> TrainingSet:
         if len(inside := steps[(steps >= window.start) & (steps < window.stop)]):
             parts.append(study.train[window][inside - window.start])
     minutes = steps.astype(float) * study.train.profiles.step_minutes
-    scenarios, taps = concatenate(parts), idle_taps(study)
+    scenarios, taps = concatenate(parts), idle.taps
     if taps is not None:
         scenarios = replace(scenarios, taps=taps[steps])
     return TrainingSet(scenarios, minutes, weights[steps] / weights[steps].sum(), diverged)

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from equivar.arrays import Indices, Matrix
-from equivar.control.ratings import Ratings
+from equivar.control.channels import Channels
+from equivar.control.der import Ratings
 from equivar.plant.base import Plant, Scenarios, chunks
-from equivar_trainer.channels import AnyPlant, Channels
-from equivar_trainer.fitting.equilibrium import Clipping, equilibrium
-
-Knots = tuple[Tensor, Tensor]
+from equivar_trainer.channels import AnyPlant, driven_by
+from equivar_trainer.problem.equilibrium import Clipping, Knots, equilibrium
 
 _SENSITIVITY_SAMPLES = 16
 """dv/dq changes by a few per cent over a day, so a handful of steps gives its mean."""
@@ -40,7 +39,7 @@ class Sensitivities:
         cls, plant: Plant, scenarios: Scenarios, channels: Channels | None = None
     ) -> "Sensitivities":
         rows = np.linspace(0, len(scenarios) - 1, _SENSITIVITY_SAMPLES).astype(int)
-        der_kw, driven = scenarios.der_kw[rows], channels.on(plant) if channels else plant
+        der_kw, driven = scenarios.der_kw[rows], driven_by(channels, plant) if channels else plant
         model = driven.linearise(scenarios[rows], channels.idle(der_kw) if channels else 0 * der_kw)
         means = (np.nanmean(part, axis=0) for part in (model.dv_dq, model.der_dv_dq))
         return cls(next(means), next(means), driven.linear_model().resistance)
@@ -67,13 +66,17 @@ class Surrogate:
         channels: Channels | None = None,
     ) -> None:
         self._channels = channels = channels or Channels.of(ratings, scenarios.der_kw)
-        self._plant, self._scenarios, self._model = channels.on(plant), scenarios, sensitivities
+        self._plant, self._scenarios, self._model = (
+            driven_by(channels, plant),
+            scenarios,
+            sensitivities,
+        )
         self._held, self._switchgear = held, plant.switchgear
         own = np.ones(len(scenarios), dtype=bool)
         for _, rows in variants:
             own[rows] = False
         self._plants = [(self._plant, np.flatnonzero(own))]
-        self._plants += [(channels.on(other), rows) for other, rows in variants]
+        self._plants += [(driven_by(channels, other), rows) for other, rows in variants]
         self._low, self._high = channels.limits(scenarios.der_kw)
         self._q_kvar = channels.idle(scenarios.der_kw)
         self._solved_kvar = self._q_kvar.copy()
@@ -84,6 +87,8 @@ class Surrogate:
         self._der_idle_pu = np.ones_like(self._q_kvar)
         self.loss_kw = np.zeros(len(scenarios))
         self.converged = np.ones(len(scenarios), dtype=bool)
+        self.ever_converged = ~self.converged
+        """Only these have offsets, and so voltages that a gradient can be taken of."""
         self.watch(np.arange(len(plant.nodes)))
         self.correct()
 
@@ -118,6 +123,7 @@ class Surrogate:
             scenarios, q_kvar = self._scenarios[part], self._q_kvar[part]
             solved = plant.solve(replace(scenarios, taps=None) if live else scenarios, q_kvar)
             self.converged[part], self.loss_kw[part] = solved.converged, solved.loss_kw
+            self.ever_converged[part] |= solved.converged
             self._solved_kvar[part] = q_kvar
             if self.taps is not None and solved.taps is not None:
                 self.taps[part] = solved.taps

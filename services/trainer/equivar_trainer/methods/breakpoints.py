@@ -1,0 +1,53 @@
+"""Curves of a few breakpoints, optimised in closed loop."""
+
+from dataclasses import replace
+
+from equivar.control import ieee1547
+from equivar.control.curves import BlendedCurve, PiecewiseCurve
+from equivar.control.fleet import Fleet
+from equivar.errors import InputError
+from equivar.progress import Progress, quiet
+from equivar.study.model import Study
+from equivar_trainer.methods import one_thread
+from equivar_trainer.methods.closed_loop import ClosedLoop
+from equivar_trainer.problem import Problem
+from equivar_trainer.shapes import Stack
+from equivar_trainer.shapes.breakpoints import nearest_shape, standard_shape
+
+
+@one_thread()
+def fit_ieee1547(study: Study, progress: Progress = quiet) -> Fleet:
+    """Four points per DER, and an ε, all inside the ranges that IEEE 1547-2018 allows.
+
+    The voltages are absolute, and Vref is midway between V2 and V3.
+    """
+    problem = Problem(study)
+    fleet = _fit(problem, standard_shape(problem), progress, "Optimising IEEE 1547 curves")
+    fastest = ieee1547.epsilon_for(ieee1547.RESPONSE_RANGE_S[0])
+    slowest = ieee1547.epsilon_for(ieee1547.longest_response_s(fleet.curtails))
+    return fleet.with_epsilon(min(max(fleet.epsilon, slowest), fastest))
+
+
+@one_thread()
+def reduce_fleet(study: Study, fleet: Fleet, points: int, progress: Progress = quiet) -> Fleet:
+    """`points` breakpoints per DER: first the nearest to the fleet's curves, then optimised.
+
+    The result reads v alone. A curve that also reads p starts from its shape at its mean power.
+    """
+    if points < 2:
+        raise InputError(f"a curve needs at least 2 points, not {points}.")
+    problem = Problem(study.curtailing_as(fleet))
+    mean_kw = problem.base.weights @ problem.base.scenarios.der_kw
+    curves = [
+        curve.at_power(mean_kw[der]) if isinstance(curve, BlendedCurve) else curve
+        for curve, der in zip(fleet.all_curves, fleet.channels.readers, strict=True)
+    ]
+    shape, stage = nearest_shape(problem, curves, points), f"Optimising {points}-point curves"
+    return replace(_fit(problem, shape, progress, stage), ders=study.ders)
+
+
+def _fit(problem: Problem, shape: Stack[PiecewiseCurve], progress: Progress, stage: str) -> Fleet:
+    loop = ClosedLoop(problem)
+    chosen = loop.choose(loop.fit(shape, progress, stage))
+    fleet = Fleet.of_channels(problem.study.ders, chosen.curves, 1.0)
+    return fleet.with_epsilon(problem.coupling.certify(fleet).epsilon)
