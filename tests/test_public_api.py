@@ -144,10 +144,3 @@ def test_a_sweep_of_an_unknown_controller_is_refused_before_any_case(tmp_path):
     with pytest.raises(equivar.InputError, match="closed-loop"):
         equivar_trainer.run_sweep(plan, tmp_path)
     assert not list(tmp_path.iterdir())
-
-
-def test_the_reports_released_import_paths_give_the_same_function():
-    from equivar_trainer.report import page
-    from equivar_trainer.report import page as released
-
-    assert released.render is page.render

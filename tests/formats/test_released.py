@@ -1,5 +1,6 @@
 """Files as each format was first saved. Never write them again: later releases must open them."""
 
+import json
 import shutil
 import sqlite3
 from contextlib import closing
@@ -84,3 +85,16 @@ def test_a_grid_goes_on_from_a_format_1_store_and_keeps_its_runs(saved):
         assert grid.run_rounds(5).round == 15
         assert [len(list(grid.rows(run))) for run in (1, 2)] == [10, 5]
         assert grid.summary().rounds == 5
+
+
+def test_a_grid_goes_on_with_the_totals_of_a_format_2_store(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("2") / "curtail", tmp_path / "2")
+    with closing(sqlite3.connect(folder / "runs.sqlite")) as database:
+        saved = json.loads(database.execute("SELECT content FROM checkpoint").fetchone()[0])[
+            "totals"
+        ]
+    with Rig(folder) as rig:
+        summary = rig.serve(load_study(folder)).summary()
+    for name in "rounds", "violation_steps", "loss_kwh", "reactive_kvarh", "v_min_pu", "v_max_pu":
+        assert getattr(summary, name) == saved[name]
+    assert summary.curtailed_kwh == sum(saved["der_curtailed_kwh"]) > 0

@@ -21,3 +21,10 @@ JITTER = 1e-6 * (-1.0) ** ROUNDS
 def test_only_repeated_swings_count(q_kvar, expected):
     tail_kvar = np.stack([q_kvar, 0 * q_kvar, -q_kvar], axis=1)[None]
     assert keeps_swinging(tail_kvar, np.full(3, 900.0)).tolist() == [[expected, False, expected]]
+
+
+@pytest.mark.parametrize("rounding_kvar", [0, 1e-9])
+def test_a_square_wave_swings_whatever_its_rounding(rounding_kvar):
+    noise_kvar = rounding_kvar * np.random.default_rng(0).normal(size=40)
+    tail_kvar = np.tile(np.repeat([50.0, -50.0], 4), 5) + noise_kvar
+    assert keeps_swinging(tail_kvar[None, :, None], np.array([100.0])).all()

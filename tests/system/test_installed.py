@@ -96,6 +96,14 @@ def test_the_lowest_allowed_versions_work(clone, venv, tmp_path):
         expected = equivar_json("powerflow", feeder)  # on the locked versions
         assert solved["voltages_pu"] == pytest.approx(expected["voltages_pu"], abs=1e-6)
 
+    study = ROOT / "tests" / "feeder" / "opendss" / "hillside.toml"
+    options = [study, "--controllers", "ieee1547", "--draws", "0"]
+    compared = json.loads(venv("equivar", "compare", *options, "--json"))
+    runs = (
+        each["controllers"]["ieee1547"] for each in (compared, equivar_json("compare", *options))
+    )
+    assert next(runs)["loss_kwh"] == pytest.approx(next(runs)["loss_kwh"], rel=1e-6)
+
     assert_the_demo_works(venv)
 
     options = ["--pv", "0.5,2", "--controllers", "ieee1547", "--workers", "1", "--json"]

@@ -10,6 +10,7 @@ from equivar import simulate
 from equivar.control.channels import Channels
 from equivar.control.der import Ratings
 from equivar.study.spec import UncertaintySpec
+from equivar_trainer import train
 from equivar_trainer.opf import solve_opf
 from equivar_trainer.problem.scenarios import training_set
 from equivar_trainer.problem.surrogate import Sensitivities
@@ -46,3 +47,16 @@ def test_the_opf_ends_each_step_at_the_optimum_for_its_taps(live):
     held = solve_opf(live.plant(), replace(day, taps=moving.solutions.taps), ratings, live.band)
     assert len(np.unique(moving.solutions.taps, axis=0)) > 1
     assert_allclose(moving.q_kvar, held.q_kvar, atol=0.01)
+
+
+def test_training_builds_each_plant_once(live, monkeypatch):
+    built, build = [], type(live.feeder).plant
+
+    def counted(feeder, *arguments):
+        built.append(feeder)
+        return build(feeder, *arguments)
+
+    monkeypatch.setattr(type(live.feeder), "plant", counted)
+    monkeypatch.setattr("equivar_trainer.methods.closed_loop._STEPS_PER_STAGE", 2)
+    train(live.with_spec(uncertainty=UncertaintySpec(impedance_share=0.1)))
+    assert len(built) == 5  # the nominal impedance, and two levels on either side

@@ -42,8 +42,9 @@ def oscillating(tail_kvar: Array, span_kvar: Vector) -> Flags:
     """[S, K] from setpoints [S, rounds, K]: three reversals that undo 1 % of the range."""
     moves = np.diff(tail_kvar, axis=1)
     undone = np.abs(moves).sum(axis=1) - np.abs(moves.sum(axis=1))
-    reversals = (moves[:, 1:] * moves[:, :-1] < 0).sum(axis=1)
-    return np.asarray((reversals >= 3) & (undone > SETTLED_SHARE * span_kvar))
+    flags: Flags = undone > SETTLED_SHARE * span_kvar
+    flags[flags] = np.count_nonzero(_turns(tail_kvar, span_kvar, flags), axis=1) >= 3
+    return flags
 
 
 def keeps_swinging(tail_kvar: Array, span_kvar: Vector, excused_turns: int = 1) -> Flags:
@@ -53,18 +54,21 @@ def keeps_swinging(tail_kvar: Array, span_kvar: Vector, excused_turns: int = 1) 
     `excused_turns`, the rest must still add up to 1 % of the range.
     """
     flags = oscillating(tail_kvar, span_kvar)
-    steps, ders = np.nonzero(flags)
-    if len(steps):
-        widest_first = -np.sort(-_turns_kvar(tail_kvar[steps, :, ders]), axis=1)
-        rest_kvar = widest_first[:, excused_turns:].sum(axis=1)
-        flags[steps, ders] = rest_kvar > SETTLED_SHARE * span_kvar[ders]
+    widest_first = -np.sort(-_turns(tail_kvar, span_kvar, flags), axis=1)
+    flags[flags] = widest_first[:, excused_turns:].sum(axis=1) > SETTLED_SHARE
     return flags
 
 
-def _turns_kvar(series_kvar: Matrix) -> Matrix:
-    """[K, rounds - 1] from K series: the width of each turn where it happens, and 0 elsewhere."""
-    moves = np.diff(series_kvar, axis=1)
-    rows, rounds = np.nonzero(moves)
+def _turns(tail: Array, spans: Vector, chosen: Flags) -> Matrix:
+    """[chosen, rounds - 1] each turn's width as a share of the range, and 0 where there is none.
+
+    A pause does not hide a turn: with late readings, a fast setpoint swings in square waves.
+    """
+    steps, channels = np.nonzero(chosen)
+    if not len(steps):
+        return np.empty((0, 0))
+    moves = np.diff(tail[steps, :, channels], axis=1) / spans[channels, None]
+    rows, rounds = np.nonzero(np.abs(moves) > AT_REST_SHARE)
     moved = moves[rows, rounds]
     new_row = np.diff(rows, prepend=-1) != 0
     starts = np.flatnonzero(new_row | (np.diff(np.sign(moved), prepend=0) != 0))

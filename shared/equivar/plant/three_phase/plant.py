@@ -312,5 +312,7 @@ def _read_ders(stepper: ThreePhaseStepper, v_pu: Vector) -> None:
 @stepping.implements(stepping.read_feeder, ThreePhaseStepper)
 def _read_feeder(stepper: ThreePhaseStepper, v_pu: Vector) -> float:
     loss_kw = np.empty(1)
-    flow.feeder_voltages(stepper.layout, stepper.gear, stepper.at, None, v_pu[None], loss_kw)
+    flow.feeder_voltages(
+        stepper.layout, stepper.gear, stepper.at, None, v_pu.reshape(1, -1), loss_kw
+    )
     return float(loss_kw[0])
