@@ -1,4 +1,4 @@
-"""What a study needs from a feeder, balanced or three-phase."""
+"""What a study needs from a feeder, balanced or three-phase, and the table that names one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -141,6 +141,6 @@ def feeder_repr(feeder: Feeder) -> str:
 
 class FeederSpec(Section):
     source: str
-    model: Literal["ac", "linear"] = "ac"
+    model: Model = "ac"
     controls: Literal["frozen", "live"] = "frozen"
     """Whether the regulators and capacitors of an OpenDSS feeder keep switching during a run."""

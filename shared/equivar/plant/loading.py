@@ -43,17 +43,10 @@ class Gauges:
         return highest.T
 
 
-def with_taps_held(scenarios: Scenarios, switchgear: Switchgear) -> Scenarios:
-    """With any live controls held: at the scenarios' own taps, or else where they stand."""
-    if scenarios.taps is not None or not switchgear.names:
-        return scenarios
-    return replace(scenarios, taps=np.tile(switchgear.positions, (len(scenarios), 1)))
-
-
 def branch_gauges(
     branches: Sequence[Branch], shorts: Collection[Branch], node_of: Mapping[str, int]
 ) -> Gauges:
-    """The ends of the `shorts` are one node, so no voltage tells their current."""
+    """Of a balanced feeder. The ends of a short are one node, so no voltage tells its current."""
     weights: dict[str, dict[Rating, list[tuple[str, complex]]]] = {}
     unrated: dict[str, None] = {}
     for branch in branches:
@@ -83,6 +76,13 @@ def _current_weights(branch: Branch, bus: str) -> list[tuple[str, complex]]:
         return [(bus, branch.y_from_pu + branch.y_to_pu)]
     seen = branch if bus == branch.to_bus else branch.reversed()
     return [(bus, 1 / seen.z_pu + seen.y_to_pu), (seen.from_bus, -1 / seen.z_pu / seen.ratio)]
+
+
+def with_taps_held(scenarios: Scenarios, switchgear: Switchgear) -> Scenarios:
+    """With any live controls held: at the scenarios' own taps, or else where they stand."""
+    if scenarios.taps is not None or not switchgear.names:
+        return scenarios
+    return replace(scenarios, taps=np.tile(switchgear.positions, (len(scenarios), 1)))
 
 
 @dataclass(frozen=True)

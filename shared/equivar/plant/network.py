@@ -1,4 +1,4 @@
-"""A balanced feeder as a factored admittance matrix, ready for the compiled power flow."""
+"""A balanced feeder for the compiled power flow: its factored admittances, and its ZIP loads."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

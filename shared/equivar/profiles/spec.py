@@ -106,8 +106,6 @@ Minutes = Annotated[float, Field(ge=0.016, le=527_040), AfterValidator(_whole_se
 Factor = Annotated[float, Field(ge=0, le=1000)]
 Shares = Annotated[tuple[Factor, Factor], AfterValidator(_ordered)]
 Periods = Annotated[tuple[tuple[Moment, Moment], ...], BeforeValidator(_pairs)]
-
-
 Scale = Annotated[float, Field(ge=-1e9, le=1e9)]
 
 

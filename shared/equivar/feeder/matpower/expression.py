@@ -17,7 +17,6 @@ _TOKEN = re.compile(
       |(?P<sign>\.[*/^']|[=~<>!]=|.|\n)""",
     re.VERBOSE,
 )
-
 _MOST_VALUES = 20_000_000
 """160 MB of floats. A few lines such as `zeros(1e9)` must not exhaust the memory."""
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}

@@ -19,7 +19,6 @@ _LONGEST_STEM = 56
 """Leaves room in a DER id for the number of a repeated name."""
 _FITTING_PU = 0.75, 1.33
 """Wide enough for neighbouring voltage classes, and too narrow for a stray √3 or 2."""
-
 _REACH_PU = 0.5, 1.5
 """The engine runs a curve on beyond its ends. No power flow of use is outside these voltages."""
 _COMBINED = {"vv_vw": "the Volt/Watt half", "vv_drc": "the dynamic reactive current"}
@@ -122,7 +121,7 @@ def own_curves(
                 continue
             if name in curves:
                 left_out["all but the last of several controls on one unit"][name] = None
-            curves[name] = _curve(engine, control.name, settings, unit, buses[unit.bus])
+            curves[name] = _volt_var(engine, control.name, settings, unit, buses[unit.bus])
             for part in _not_kept(settings, unit, _settings(engine, name)):
                 left_out[part][control.name] = None
     notes += [
@@ -138,7 +137,7 @@ def _settings(engine: Engine, element: str) -> dict[str, str]:
     return {key.lower(): engine.dss.Properties.Value(key).lower() for key in keys}
 
 
-def _curve(
+def _volt_var(
     engine: Engine, control: str, settings: Mapping[str, str], unit: Element, bus: Bus
 ) -> VoltVar:
     # An InvControl ignores the curve's shifts and scales, and measures on the unit's own rating.

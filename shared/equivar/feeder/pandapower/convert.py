@@ -274,7 +274,7 @@ def bus_zips(
     """The shares at each bus that has any, and notes. `powers` are loads and generators, by bus."""
     at: dict[str, list[tuple[Row, Zip]]] = defaultdict(list)
     for bus, row in powers:
-        at[bus].append((row, _zip(row) if row.table == "load" else Zip()))
+        at[bus].append((row, _load_zip(row) if row.table == "load" else Zip()))
     zips, mixed = {}, []
     for bus, elements in at.items():
         if any(own != Zip() for _, own in elements):
@@ -291,7 +291,7 @@ def bus_zips(
     return zips, [note.format(listing(buses)) for note, buses in found.items() if buses]
 
 
-def _zip(row: Row) -> Zip:
+def _load_zip(row: Row) -> Zip:
     """In older files, one pair of columns stands for both p and q."""
     percent = {
         kind + power: row.number(

@@ -14,7 +14,7 @@ from typing import Any
 from equivar.errors import InputError, suggestion
 from equivar.feeder.pandapower.tables import Net, from_object
 
-_PLAIN = """
+_PLAIN_BUILDERS = """
     mv_oberrhein lv_schutterwald case33bw ieee_european_lv_asymmetric simple_four_bus_system
     simple_mv_open_ring_net panda_four_load_branch four_loads_with_branches_out
     create_cigre_network_mv create_cigre_network_lv create_dickert_lv_network
@@ -28,7 +28,7 @@ _PLAIN = """
     kb_extrem_vorstadtnetz_trafo_2 example_simple example_multivoltage create_cigre_network_hv
 """
 
-_CODE = re.compile(r"simbench:\s*(.*)|(1-\w+-[\w-]+-[\w.]*-\d-(?:no_)?sw)", re.IGNORECASE)
+_SIMBENCH_CODE = re.compile(r"simbench:\s*(.*)|(1-\w+-[\w-]+-[\w.]*-\d-(?:no_)?sw)", re.IGNORECASE)
 
 
 def short_name(text: str) -> str:
@@ -38,7 +38,7 @@ def short_name(text: str) -> str:
 
 
 NETWORKS: dict[str, tuple[str, dict[str, Any]]] = {
-    **{short_name(builder): (builder, {}) for builder in _PLAIN.split()},
+    **{short_name(builder): (builder, {}) for builder in _PLAIN_BUILDERS.split()},
     "mv_oberrhein_generation": ("mv_oberrhein", {"scenario": "generation"}),
     "cigre_mv_pv_wind": ("create_cigre_network_mv", {"with_der": "pv_wind"}),
     "cigre_mv_all": ("create_cigre_network_mv", {"with_der": "all"}),
@@ -71,16 +71,16 @@ def build(name: str) -> Net:
 
 def simbench_code(text: str) -> str | None:
     """The code in `simbench:CODE` or in a bare code; None for any other text."""
-    match = _CODE.fullmatch(text.strip())
+    match = _SIMBENCH_CODE.fullmatch(text.strip())
     return None if match is None else match[2] or match[1]
 
 
 def simbench_grid(code: str) -> tuple[Net, dict[str, Any]]:
     """The grid, and its tables of relative profiles. Callers must change neither."""
-    return _read(_known(simbench_code(code) or code))
+    return _read_simbench(_known_code(simbench_code(code) or code))
 
 
-def _known(code: str) -> str:
+def _known_code(code: str) -> str:
     with quietly():
         import simbench
 
@@ -98,7 +98,7 @@ def _known(code: str) -> str:
 
 
 @lru_cache(maxsize=4)
-def _read(code: str) -> tuple[Net, dict[str, Any]]:
+def _read_simbench(code: str) -> tuple[Net, dict[str, Any]]:
     import simbench
 
     with quietly():

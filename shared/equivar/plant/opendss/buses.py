@@ -9,15 +9,7 @@ from math import log, sqrt
 from equivar.errors import InputError, listing
 from equivar.plant.opendss import wiring
 from equivar.plant.opendss.engine import Engine
-from equivar.plant.opendss.wiring import (
-    DEVICES,
-    Element,
-    Neutrals,
-    Node,
-    Pair,
-    find_neutrals,
-    without_bonds,
-)
+from equivar.plant.opendss.wiring import DEVICES, Element, Neutrals, Node, Pair
 
 _BASE_SLACK = 1.25
 """Wide enough for taps and voltage drop, and less than the √3 between two kinds of base."""
@@ -116,8 +108,8 @@ class _Survey:
             self._nodes[bus].append(int(node))
             if (bus, int(node)) in self._volts:
                 self._volts[bus, int(node)] = solved[place]
-        self._zone = wiring.zones(without_bonds(elements, self._volts))
-        self._neutrals = found = find_neutrals(elements, self._volts, supplied, self._zone)
+        self._zone = wiring.zones(wiring.without_bonds(elements, self._volts))
+        self._neutrals = found = wiring.find_neutrals(elements, self._volts, supplied, self._zone)
         # A transformer on a dead phase is joined to the source by its neutral alone.
         self._phases = wiring.supplied_nodes(elements, found.nodes) if found.nodes else supplied
         self._three_wire = wiring.three_wire_zones(elements, self._zone, found.nodes)

@@ -46,7 +46,7 @@ class OpenDssPlant:
     def __init__(self, circuit: Circuit, ders: Mapping[str, tuple[Port, ...]], live: bool) -> None:
         self._circuit, self._ders, self._live = circuit, ders, live
         self._engine = engine = circuit.start()
-        self._drive = Injector(engine, circuit, ders)
+        self._injector = Injector(engine, circuit, ders)
         self._devices = find_devices(engine) if live else []
         self.switchgear = switchgear_of(engine, self._devices)
         self._positions = self.switchgear.positions
@@ -68,7 +68,7 @@ class OpenDssPlant:
 
     def solve(self, scenarios: Scenarios, q_kvar: Matrix) -> Solutions:
         readings, solutions = self._blank(scenarios, q_kvar)
-        for row in self._drive.rows(scenarios, q_kvar):
+        for row in self._injector.rows(scenarios, q_kvar):
             self._solve_row(row, scenarios, readings, solutions)
         return solutions
 
@@ -78,7 +78,7 @@ class OpenDssPlant:
         units_kva, nodes = (KVAR, KW) if by_p else (KVAR,), len(self.nodes)
         slopes = np.full((len(units_kva), *readings.shape, len(self._ders)), np.nan)
         loss_slopes = np.full((len(units_kva), *q_kvar.shape), np.nan)
-        for row in self._drive.rows(scenarios, q_kvar):
+        for row in self._injector.rows(scenarios, q_kvar):
             if self._solve_row(row, scenarios, readings, at):
                 for n, unit_kva in enumerate(units_kva):
                     du = self._du(unit_kva)
@@ -91,7 +91,7 @@ class OpenDssPlant:
     def linear_model(self) -> LinearModel:
         """At nominal load with idle DERs, and the taps where the script leaves them."""
         plant = OpenDssPlant(self._circuit, self._ders, live=False)
-        nominal = plant._drive.sharing.nominal()
+        nominal = plant._injector.sharing.nominal()
         found = plant.linearise(nominal, nominal.der_kw, by_p=True)
         if not found.at.converged[0]:
             raise PowerFlowDivergedError("OpenDSS finds no power flow at the nominal load.")
@@ -104,7 +104,7 @@ class OpenDssPlant:
         held = with_taps_held(scenarios, self.switchgear)
         readings, at = self._blank(held, q_kvar)
         percent = np.full((len(held), len(self._limits)), np.nan)
-        for row in self._drive.rows(held, q_kvar):
+        for row in self._injector.rows(held, q_kvar):
             if self._solve_row(row, held, readings, at):
                 self._gauges = self._gauges or self._present_gauges()
                 percent[row] = self._gauges.percent(self._volts[:, None])[0]

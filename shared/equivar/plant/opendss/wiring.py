@@ -207,7 +207,7 @@ def find_neutrals(
     A conductor is a neutral if windings meet on it as a star or a centre tap, and a phase if they
     meet on it as a delta or it is a star's far end. Failing both, one near the ground is a neutral.
     """
-    conductor = joined(_joins(elements, volts), volts)
+    conductor = joined(_wire_ends(elements, volts), volts)
     stars, phases, grounded, tapped = set[Node](), set[Node](), set[Node](), set[str]()
     for node, ends, cosine in _meetings(elements, volts):
         if cosine < -0.25 and all(number for _, number in ends):  # 120° or 180°
@@ -244,7 +244,7 @@ def find_neutrals(
     )
 
 
-def _joins(
+def _wire_ends(
     elements: Sequence[Element], volts: Mapping[Node, complex]
 ) -> Iterator[tuple[Node, Node]]:
     """The two ends of each closed wire of a line, and of a reactor that is in series."""

@@ -1,6 +1,6 @@
 """Power flows of one scenario or many, with the controls held or acting.
 
-Where they act, the earliest move, and all look again until none does.
+Where they act, those that are due first move, and then all look again, until none wants to.
 """
 
 from typing import NamedTuple
@@ -31,6 +31,17 @@ _STEPS, _MOVE_DELAY, _TURN_DELAY = range(3)
 """The rows of the first two. What a control does not want to do has an infinite delay."""
 _POSITION, _REVERSED, _JUST_OPENED = range(3)
 """The rows of a state."""
+
+
+class Results(NamedTuple):
+    """The arrays of `Solutions`. Where `live` is false, `taps` says where to hold the controls."""
+
+    v_pu: Matrix
+    der_v_pu: Matrix
+    loss_kw: Vector
+    converged: Flags
+    taps: Matrix
+    live: bool
 
 
 @subroutine
@@ -128,17 +139,6 @@ def _same(first: Matrix, second: Matrix) -> bool:
             if first[part, n] != second[part, n]:
                 return False
     return True
-
-
-class Results(NamedTuple):
-    """The arrays of `Solutions`. Where `live` is false, `taps` says where to hold the controls."""
-
-    v_pu: Matrix
-    der_v_pu: Matrix
-    loss_kw: Vector
-    converged: Flags
-    taps: Matrix
-    live: bool
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""A network and its ports, renumbered and packed for the kernels, and what those must be passed."""
+"""A network and its ports, renumbered and packed for the kernels, and a check of what they get."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -119,6 +119,7 @@ def _with_nominal_loads(network: Network) -> Entries:
 
 
 def check_arguments(arguments: Mapping[str, Any]) -> None:
+    """A kernel's arrays must fit its layout, as compiled code checks no index and no length."""
     layout = arguments["layout"]
     owners, first_der = layout.ports["owner"], layout.first_der_port
     sizes = {

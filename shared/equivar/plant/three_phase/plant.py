@@ -258,9 +258,9 @@ def _solutions(results: kernels.Results) -> Solutions:
 
 class ThreePhaseStepper(NamedTuple):
     layout: Layout
-    gear: flow.ControlArrays
-    drive: flow.Injections
-    at: flow.Lanes
+    gear: ControlArrays
+    drive: Injections
+    at: Lanes
     before_pu: Array
     """The voltages across the ports a round earlier."""
     live: bool

@@ -18,7 +18,6 @@ HEAD_ROWS = 200
 MAX_COLUMNS = 50_000
 MAX_ROW_BYTES = 2**21
 NO_HEADER = -1
-
 _BATCH_READINGS = 50_000  # a few megabytes of Python objects
 
 
@@ -79,11 +78,12 @@ class Interval(NamedTuple):
 
 
 COLUMNS = Interval._fields[1:]
+"""Of an `IntervalSheet`."""
 
 
 @dataclass
 class IntervalSheet:
-    """`read` goes through the file from its start."""
+    """A format of single readings, such as NEM12. `read` goes through the file from its start."""
 
     origin: str
     read: Callable[[], Iterator[Interval]]

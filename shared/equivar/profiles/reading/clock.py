@@ -1,5 +1,6 @@
-"""Between the times that a clock shows and instants, which run evenly: clock changes, and the
-typical year, which has values by month, day and time whichever years they were taken from.
+"""Between the times that a clock shows and instants, which run evenly.
+
+A typical year has values by month, day and time, whichever years they were taken from.
 """
 
 from dataclasses import dataclass

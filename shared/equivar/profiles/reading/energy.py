@@ -11,6 +11,7 @@ from equivar.profiles.reading.axis import Axis
 _FEWEST_SKIPPED_STEPS = 6  # fewer, in a regular pattern, may be chance gaps
 _SPELL_EVIDENCE = 0.75  # readings over k steps must be k to this power times their neighbours
 
+# Of running totals:
 _BUSY_PERCENTILE = 90
 _HUGE = 50  # times a busy rate: beyond a car charger on a quiet house
 _ABSURD = 1000  # times a busy rate: no load, so the meter was changed

@@ -23,7 +23,6 @@ END_WORDS = re.compile(
 START_WORDS = re.compile(
     r"\b(start|starting|starts|begin|beginn|beginning|from|von|van|début|hb)\b"
 )
-
 _TIME_NAME = re.compile(
     r"time(?! ?zone)|date|datum|zeit|stamp|epoch|fecha|heure|hora|^(utc|local|ts$|t$)"
 )
@@ -42,6 +41,15 @@ class _Score(NamedTuple):
     likely: int = 0
     """Names of times, and names that a `*` matches."""
     words: int = 0
+
+
+def spaced(name: str) -> str:
+    """`IntervalEnd` and `interval_end` as `interval end`."""
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name))
+
+
+def is_time_name(name: str) -> bool:
+    return bool(_TIME_NAME.search(fold(name))) or fold(name) in _PARTS
 
 
 def positions(spec: SourceSpec) -> set[int]:
@@ -181,15 +189,6 @@ def _without_header(sheet: Sheet, spec: SourceSpec) -> Sheet:
         f'{sheet.origin}: "{split[0]}" may be one number or two columns. For the first, set '
         'decimal = ","; for the second, decimal = ".".'
     )
-
-
-def spaced(name: str) -> str:
-    """`IntervalEnd` and `interval_end` as `interval end`."""
-    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name))
-
-
-def is_time_name(name: str) -> bool:
-    return bool(_TIME_NAME.search(fold(name))) or fold(name) in _PARTS
 
 
 def lacks_year(names: list[str], first_cells: list[str]) -> bool:
