@@ -1,7 +1,8 @@
 """A balanced feeder, in per unit on 1 MVA: lines, transformers, shunts, meshes, several sources."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -143,3 +144,10 @@ class BalancedFeeder:
         group = connected_groups(index, [branch for branch in self.branches if branch.closed])
         fed = {group[index[bus]] for bus in self.sources_pu}
         return [bus for bus in self.buses if group[index[bus]] not in fed]
+
+
+def sum_by_bus(values: Iterable[tuple[str, complex]]) -> dict[str, complex]:
+    totals: defaultdict[str, complex] = defaultdict(complex)
+    for bus, value in values:
+        totals[bus] += value
+    return dict(totals)

@@ -1,7 +1,7 @@
 """Equivar's own feeder format: a TOML file in ohms, kV, kW and kvar, made to be written by hand."""
 
 import cmath
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import replace
 from math import radians
 from pathlib import Path
@@ -11,15 +11,15 @@ from pydantic import Field, model_validator
 
 from equivar.control.der import DER_ID_PATTERN
 from equivar.errors import InputError, suggestion
-from equivar.feeder.balanced import BalancedFeeder
+from equivar.feeder.balanced import BalancedFeeder, sum_by_bus
 from equivar.feeder.base import Generator
 from equivar.files import read_toml
 from equivar.plant.branch import (
     BASE_KVA,
     Branch,
-    connected_groups,
     current_pu,
     end_names,
+    first_in_group,
     line,
     rated,
     t_section,
@@ -140,12 +140,6 @@ def read_native(path: Path) -> BalancedFeeder:
     if problems := _problems(file, buses, names):
         raise InputError(*(f"{path.name}, {problem}" for problem in problems))
     kv = _base_voltages(file, buses, path.name)
-    loads_kva: defaultdict[str, complex] = defaultdict(complex)
-    shunts_pu: defaultdict[str, complex] = defaultdict(complex)
-    for load in file.load:
-        loads_kva[load.bus] += complex(load.p_kw, load.q_kvar)
-    for shunt in file.shunt:
-        shunts_pu[shunt.bus] += complex(shunt.loss_kw, shunt.q_kvar) / BASE_KVA
     return BalancedFeeder(
         name=file.name or path.name,
         buses=buses,
@@ -154,8 +148,8 @@ def read_native(path: Path) -> BalancedFeeder:
             for name, link in zip(names, links, strict=True)
         ),
         sources_pu={s.bus: cmath.rect(s.v_pu, radians(s.angle_deg)) for s in file.source},
-        loads_kva=dict(loads_kva),
-        shunts_pu=dict(shunts_pu),
+        loads_kva=sum_by_bus((load.bus, complex(load.p_kw, load.q_kvar)) for load in file.load),
+        shunts_pu=sum_by_bus((s.bus, complex(s.loss_kw, s.q_kvar) / BASE_KVA) for s in file.shunt),
         generators=tuple(Generator(**unit.model_dump()) for unit in file.generator),
         coordinates={bus.name: bus.xy for bus in file.bus if bus.xy},
     ).energised()
@@ -186,13 +180,11 @@ def _problems(file: _File, buses: tuple[str, ...], link_names: list[str]) -> lis
 
 def _base_voltages(file: _File, buses: tuple[str, ...], origin: str) -> dict[str, float]:
     """Buses joined by lines and switches share a base: the stated one, or their transformers'."""
-    index = {bus: n for n, bus in enumerate(buses)}
-    joins = [Branch("", link.start, link.end, 0j) for link in (*file.line, *file.switch)]
-    level = dict(zip(buses, connected_groups(index, joins).tolist(), strict=True))
+    level = first_in_group(((link.start, link.end) for link in (*file.line, *file.switch)), buses)
     stated = [(s.bus, s.kv) for s in file.source] + [(b.name, b.kv) for b in file.bus if b.kv]
     settled = {level[bus] for bus, _ in stated}
     windings = [end for t in file.transformer for end in ((t.start, t.from_kv), (t.end, t.to_kv))]
-    base: dict[int, tuple[str, float]] = {}
+    base: dict[str, tuple[str, float]] = {}
     for bus, kv in stated + [(bus, kv) for bus, kv in windings if level[bus] not in settled]:
         other, other_kv = base.setdefault(level[bus], (bus, kv))
         if kv != other_kv:

@@ -1,17 +1,21 @@
-"""The one branch model of a balanced feeder, and making it from a line or a T section."""
+"""The one branch model of a balanced feeder, ways to make one, and which buses branches join."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import sqrt, tau
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from equivar.arrays import Indices
 
 BASE_KVA = 1000.0
+
+Item = TypeVar("Item", bound=Hashable)
 
 
 @dataclass(frozen=True)
@@ -70,13 +74,6 @@ class Branch:
         return Branch(self.name, bus, bus, 0j, y_pu, ratings=ratings)
 
 
-def connected_groups(index: Mapping[str, int], branches: Sequence[Branch]) -> Indices:
-    """A group number for each bus of `index`, shared by the buses that `branches` join."""
-    ends = np.array([(index[b.from_bus], index[b.to_bus]) for b in branches], dtype=int)
-    graph = coo_array((np.ones(len(ends)), tuple(ends.reshape(-1, 2).T)), shape=(len(index),) * 2)
-    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
-
-
 def line(
     name: str, from_bus: str, to_bus: str, z_ohm: complex, c_nf: float, kv: float, hz: float
 ) -> Branch:
@@ -113,3 +110,24 @@ def end_names(ends: Iterable[tuple[str, str]]) -> list[str]:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name}#{seen[name]}")
     return names
+
+
+def group_numbers(count: int, joins: ArrayLike) -> Indices:
+    """A number for each of `count` things, shared by those that the pairs in `joins` connect."""
+    ends = np.array(joins, dtype=np.int64).reshape(-1, 2)
+    graph = coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
+
+
+def connected_groups(index: Mapping[str, int], branches: Sequence[Branch]) -> Indices:
+    """A group number for each bus of `index`, shared by the buses that `branches` join."""
+    return group_numbers(len(index), [(index[b.from_bus], index[b.to_bus]) for b in branches])
+
+
+def first_in_group(joins: Iterable[tuple[Item, Item]], members: Iterable[Item]) -> dict[Item, Item]:
+    """For each of `members` and each end of a join, the first of the group that it is in."""
+    index = {member: n for n, member in enumerate(dict.fromkeys(members))}
+    ends = [[index.setdefault(end, len(index)) for end in join] for join in joins]
+    labels = group_numbers(len(index), ends).tolist()
+    first: dict[int, Item] = {}
+    return {item: first.setdefault(label, item) for item, label in zip(index, labels, strict=True)}

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from equivar.arrays import ComplexArray, Indices
 from equivar.feeder.opendss import control_settings
 from equivar.feeder.opendss.positive import reporting_factor
+from equivar.plant.branch import group_numbers
 from equivar.plant.opendss.buses import Port
 from equivar.plant.opendss.circuit import Circuit
 from equivar.plant.opendss.engine import Engine
@@ -234,10 +233,8 @@ def _shorts(
 
 def _joined_nodes(count: int, shorts: Iterable[Indices]) -> Indices:
     """The network's node for each of the engine's. The ground goes from first to last."""
-    ends = np.hstack([np.empty((2, 0), dtype=np.int64), *shorts])
-    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count))
-    groups, group = connected_components(graph, directed=False)
-    return np.asarray((group - group[0] - 1) % groups, dtype=np.int64)
+    group = group_numbers(count, [pair for ends in shorts for pair in ends.T])
+    return np.asarray((group - group[0] - 1) % (group.max() + 1))
 
 
 def _check(

@@ -16,11 +16,11 @@ from math import acos, radians, sqrt, tan
 import numpy as np
 
 from equivar.errors import InputError, listing
-from equivar.feeder.balanced import BalancedFeeder
+from equivar.feeder.balanced import BalancedFeeder, sum_by_bus
 from equivar.feeder.base import Generator
 from equivar.feeder.pandapower.tables import Net, Row
 from equivar.feeder.pandapower.transformers import has_idle_tap, three_winding, two_winding
-from equivar.plant.branch import Branch, connected_groups, current_pu, line, rated
+from equivar.plant.branch import Branch, current_pu, first_in_group, line, rated
 from equivar.plant.network import Zip
 
 _NOT_MODELLED = {
@@ -74,8 +74,8 @@ def to_feeder(net: Net) -> BalancedFeeder:
         buses=tuple(grid.live),
         branches=branches,
         sources_pu=grid.sources(),
-        loads_kva=_by_bus(grid.loads()),
-        shunts_pu=_by_bus(grid.shunts()),
+        loads_kva=sum_by_bus(grid.loads()),
+        shunts_pu=sum_by_bus(grid.shunts()),
         generators=tuple(grid.generators()),
         coordinates=grid.coordinates(),
         notes=tuple(f"{net.name}: {note}" for note in (*grid.notes(), *zip_notes)),
@@ -86,13 +86,6 @@ def to_feeder(net: Net) -> BalancedFeeder:
 def power_kva(row: Row) -> complex:
     """The power of a load, storage unit or static generator, with its `scaling`."""
     return 1000 * row.number("scaling", 1) * complex(row.number("p_mw"), row.number("q_mvar", 0))
-
-
-def _by_bus(values: Iterator[tuple[str, complex]]) -> dict[str, complex]:
-    totals: defaultdict[str, complex] = defaultdict(complex)
-    for bus, value in values:
-        totals[bus] += value
-    return dict(totals)
 
 
 class _Grid:
@@ -312,11 +305,9 @@ def _joined_unlike(
     """The buses of `zips` that closed switches join to a bus whose power has other shares."""
     if not zips:
         return []
-    switches = [branch for branch in branches if branch.closed and not branch.z_pu]
-    ends = (bus for branch in switches for bus in (branch.from_bus, branch.to_bus))
-    index = {bus: n for n, bus in enumerate(dict.fromkeys([*powered, *ends]))}
-    group = connected_groups(index, switches)
-    kinds: dict[int, set[Zip | None]] = defaultdict(set)
+    switches = ((b.from_bus, b.to_bus) for b in branches if b.closed and not b.z_pu)
+    group = first_in_group(switches, powered)
+    kinds: dict[str, set[Zip | None]] = defaultdict(set)
     for bus in powered:
-        kinds[group[index[bus]]].add(zips.get(bus))
-    return [bus for bus in zips if len(kinds[group[index[bus]]]) > 1]
+        kinds[group[bus]].add(zips.get(bus))
+    return [bus for bus in zips if len(kinds[group[bus]]) > 1]

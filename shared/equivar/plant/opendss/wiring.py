@@ -4,16 +4,12 @@ Node numbers do not say: any number can be a neutral.
 """
 
 from collections import defaultdict
-from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations, compress, pairwise
-from typing import TypeVar
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-
+from equivar.plant.branch import first_in_group
 from equivar.plant.opendss.engine import Engine, items
 
 PHASES = (1, 2, 3)
@@ -27,7 +23,6 @@ Node = tuple[str, int]
 """A bus, and the number of one of its nodes."""
 Pair = tuple[int, int]
 """Two nodes of a bus. Node 0 is the ground."""
-Item = TypeVar("Item", bound=Hashable)
 
 _NEAR_GROUND = 0.3
 """Of the highest voltage in the zone. A high-leg delta's lower phases are at 0.58."""
@@ -124,14 +119,14 @@ def supplied_nodes(elements: Iterable[Element], neutrals: Container[Node] = ()) 
             joins += pairwise(node for end in compress(ends, closed) for node in end if node)
         elif element.kind in CONDUCTING and len(ends) == 2:
             joins += [(a, b) for a, b in zip(*ends, strict=True) if a and b]
-    group = joined(joins, [root])
+    group = first_in_group(joins, [root])
     return {node for node, first in group.items() if first == root} - {root}
 
 
 def zones(elements: Sequence[Element]) -> dict[str, str]:
     """For each bus, one bus that stands for all those it reaches without passing a transformer."""
     joins = [(e.bus, e.terminals[-1].bus) for e in elements if e.kind in CONDUCTING and e.enabled]
-    return joined(joins, (t.bus for element in elements for t in element.terminals))
+    return first_in_group(joins, (t.bus for element in elements for t in element.terminals))
 
 
 def three_wire_zones(
@@ -158,17 +153,6 @@ def three_wire_zones(
         and "grounded winding" not in uses
         and not ("to neutral" in uses and uses & {"source", "star point"})
     }
-
-
-def joined(joins: Iterable[tuple[Item, Item]], members: Iterable[Item]) -> dict[Item, Item]:
-    """For each of `members` and each end of a join, the first of the group that it is in."""
-    index = {member: n for n, member in enumerate(dict.fromkeys(members))}
-    ends = [[index.setdefault(end, len(index)) for end in join] for join in joins]
-    rows, columns = np.array(ends, dtype=np.int32).reshape(-1, 2).T
-    graph = sparse.coo_array((np.ones(len(rows)), (rows, columns)), shape=(len(index),) * 2)
-    labels = connected_components(graph, directed=False)[1].tolist()
-    first: dict[int, Item] = {}
-    return {item: first.setdefault(label, item) for item, label in zip(index, labels, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -207,7 +191,7 @@ def find_neutrals(
     A conductor is a neutral if windings meet on it as a star or a centre tap, and a phase if they
     meet on it as a delta or it is a star's far end. Failing both, one near the ground is a neutral.
     """
-    conductor = joined(_wire_ends(elements, volts), volts)
+    conductor = first_in_group(_wire_ends(elements, volts), volts)
     stars, phases, grounded, tapped = set[Node](), set[Node](), set[Node](), set[str]()
     for node, ends, cosine in _meetings(elements, volts):
         if cosine < -0.25 and all(number for _, number in ends):  # 120° or 180°

@@ -15,7 +15,7 @@ from equivar.profiles.reading.clock import Clock, shown
 from equivar.profiles.reading.feeder_head import spread_over_loads
 from equivar.profiles.reading.grid import Grid, common_clock, span_on
 from equivar.profiles.reading.plausible import Net
-from equivar.profiles.reading.series import FileSeries, Series, read_file
+from equivar.profiles.reading.series import FileSeries, Series, first_fit, read_file
 from equivar.profiles.reading.spill import IN_MEMORY_VALUES, Spill, SpilledTable
 from equivar.profiles.reading.targets import Targets
 from equivar.profiles.spec import MAX_STEPS, SourceSpec
@@ -87,7 +87,7 @@ def _merge(
     table, pieces, whole, added = Spill(label, max_values), [], np.ones(count, dtype=bool), []
     table.reserve(count * len(parts))
     for column, its_parts in parts.items():
-        chains = _chains(its_parts)
+        chains = first_fit(its_parts, _follows)
         total = sum((_joined(chain, grid) for chain in chains), np.zeros(count))
         _check(net, column, total, its_parts, grid)
         added += [str(column)] * (len(chains) > 1)
@@ -231,20 +231,9 @@ def _source(parts: list[_Part], grid: Grid, step: int) -> str:
     return f'{file.origin}{f", row {row}" if row else ""}, "{series.name}"'
 
 
-def _chains(parts: list[_Part]) -> list[list[_Part]]:
+def _follows(a: _Part, b: _Part) -> bool:
     """Files that follow one another form a chain: they overlap by under half of the shorter."""
-
-    def follows(a: _Part, b: _Part) -> bool:
-        return min(a.end, b.end) - max(a.start, b.start) < min(a.end - a.start, b.end - b.start) / 2
-
-    chains: list[list[_Part]] = []
-    for part in parts:
-        chain = next((c for c in chains if all(follows(part, other) for other in c)), None)
-        if chain is None:
-            chains.append([part])
-        else:
-            chain.append(part)
-    return chains
+    return min(a.end, b.end) - max(a.start, b.start) < min(a.end - a.start, b.end - b.start) / 2
 
 
 def _period(clock: Clock, start: int, end: int) -> str:

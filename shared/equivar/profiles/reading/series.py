@@ -1,9 +1,11 @@
 """From one file to series at even steps, with all that was mended or assumed reported."""
 
 from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,6 +25,8 @@ from equivar.profiles.reading.stepping import Stepper
 from equivar.profiles.reading.targets import Feed, Mapping, Targets
 from equivar.profiles.reading.timeline import Timelines
 from equivar.profiles.spec import LongGaps, SourceSpec
+
+Item = TypeVar("Item")
 
 MOST_REGISTERS = 12  # of one load; more series than this are meters of their own
 _SHARED_STEPS = 0.1  # of the shorter: the steps in which one register hands over to the other
@@ -104,22 +108,6 @@ def read_file(
         )
     file.notes[:0] = [*layout.sheet.notes, *reader.notes]
     return file
-
-
-def _by_load(every: list[Series]) -> list[list[int]]:
-    """The series with the same targets and steps. Where they are many, those of each meter."""
-
-    def key_of(series: Series) -> object:
-        phase_s = series.clock.times(np.array([series.start]))[0] % series.step_s
-        return frozenset(feed.column for feed in series.feeds), series.step_s, phase_s
-
-    groups: dict[object, list[int]] = {}
-    keys = [key_of(series) for series in every]
-    sizes = Counter(keys)
-    for n, key in enumerate(keys):
-        meter = every[n].name.rpartition(":")[0] if sizes[key] > MOST_REGISTERS else ""
-        groups.setdefault((key, meter), []).append(n)
-    return [group for group in groups.values() if 1 < len(group) <= MOST_REGISTERS]
 
 
 class _Mender:
@@ -267,15 +255,37 @@ class _Mender:
             self._file.filled_values += int(found.sum())
 
 
-def rotas(instants: list[Indices]) -> list[list[int]]:
-    """Groups of series, given the rising instants at which each has a value."""
-    groups: list[list[int]] = []
-    for n, own in enumerate(instants):
-        group = next((g for g in groups if all(_take_turns(own, instants[m]) for m in g)), None)
+def _by_load(every: list[Series]) -> list[list[int]]:
+    """The series with the same targets and steps. Where they are many, those of each meter."""
+
+    def key_of(series: Series) -> object:
+        phase_s = series.clock.times(np.array([series.start]))[0] % series.step_s
+        return frozenset(feed.column for feed in series.feeds), series.step_s, phase_s
+
+    groups: dict[object, list[int]] = {}
+    keys = [key_of(series) for series in every]
+    sizes = Counter(keys)
+    for n, key in enumerate(keys):
+        meter = every[n].name.rpartition(":")[0] if sizes[key] > MOST_REGISTERS else ""
+        groups.setdefault((key, meter), []).append(n)
+    return [group for group in groups.values() if 1 < len(group) <= MOST_REGISTERS]
+
+
+def first_fit(items: Iterable[Item], fits: Callable[[Item, Item], bool]) -> list[list[Item]]:
+    """Each item joins the first group all of whose members it fits, or else starts one."""
+    groups: list[list[Item]] = []
+    for item in items:
+        group = next((g for g in groups if all(fits(item, other) for other in g)), None)
         if group is None:
-            groups.append([n])
+            groups.append([item])
         else:
-            group.append(n)
+            group.append(item)
+    return groups
+
+
+def rotas(instants: list[Indices]) -> list[list[int]]:
+    """Groups of series that take turns, given the rising instants at which each has a value."""
+    groups = first_fit(range(len(instants)), lambda n, m: _take_turns(instants[n], instants[m]))
     return [group for group in groups if len(group) > 1]
 
 
