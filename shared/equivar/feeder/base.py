@@ -7,7 +7,6 @@ from typing import Literal, Protocol
 import numpy as np
 
 from equivar.arrays import Array, ComplexArray
-from equivar.control.der import DER_ID_PATTERN as DER_ID_PATTERN
 from equivar.control.der import Der
 from equivar.plant.base import Model, Plant
 from equivar.schema import Section

@@ -27,11 +27,7 @@ class Meters:
         self._groups = np.arange(len(groups)).repeat(sizes)
         self._shares = 1 / sizes[self._groups]
         self._pu_per_v = 1 / np.array([port.base_v for port in ports])
-        self._layout: tuple[Indices, Indices, Vector] = (
-            self._ends,
-            self._groups,
-            self._shares * self._pu_per_v,
-        )
+        self._layout = self._ends, self._groups, self._shares * self._pu_per_v
         self._last_pu = np.zeros(len(ports), dtype=complex)
         self._lines = [p for p in delivering(engine) if p.name.partition(".")[0] not in WOUND]
         self.refresh()

@@ -59,9 +59,8 @@ class OpenDssPlant:
         engine.build()
         self._meters = Meters(engine, [*((port,) for _, port in monitored), *ders.values()])
         self._same_bus = nodes_of_same_bus(engine.node_index())
-        self._limits, self._unrated = read_limits(engine, circuit.rated_lines)
-        rated = tuple(limit.name for limit in self._limits)
-        self.branches = BranchNames(rated, tuple(self._unrated))
+        self._limits, unrated = read_limits(engine, circuit.rated_lines)
+        self.branches = BranchNames(tuple(limit.name for limit in self._limits), tuple(unrated))
         self._gauges: Gauges | None = None
         self._diverged = True
         self._refresh()
@@ -210,7 +209,7 @@ class OpenDssPlant:
 
     def _present_gauges(self) -> Gauges:
         parts = {primitive.name: [primitive] for primitive in delivering(self._engine)}
-        gauges = gauges_of(self._limits, self._unrated, parts)
+        gauges = gauges_of(self._limits, self.branches.unrated, parts)
         return gauges.at(np.ones(1), np.arange(len(self._volts)))
 
     def _du(self, unit_kva: complex) -> ComplexArray:

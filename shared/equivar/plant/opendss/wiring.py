@@ -12,8 +12,6 @@ from itertools import combinations, compress, pairwise
 from equivar.plant.branch import first_in_group
 from equivar.plant.opendss.engine import Engine, items
 
-PHASES = (1, 2, 3)
-"""The usual numbering. A script is free to use another."""
 WOUND = ("transformer", "autotrans")
 CONDUCTING = ("line", "reactor", "capacitor")
 GENERATING = ("pvsystem", "generator")

@@ -199,9 +199,8 @@ class ThreePhasePlant:
         if scenarios.taps.shape != wanted:
             raise ValueError(f"taps has the shape {scenarios.taps.shape}, not {wanted}")
         controls = self._network.controls
-        return np.array(
-            scenarios.taps.clip(controls["lowest"], controls["highest"]), float, order="C"
-        ), False
+        held = scenarios.taps.clip(controls["lowest"], controls["highest"])
+        return np.array(held, float, order="C"), False
 
     def _blank(self, scenarios: Scenarios) -> kernels.Results:
         count = len(scenarios)

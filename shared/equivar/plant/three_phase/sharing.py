@@ -44,8 +44,8 @@ class Devices:
             raise ValueError(f"the powers have the shapes {bus_kva.shape} and {pattern.shape}")
         each_kva = np.empty((count, len(self.buses)), dtype=complex)
         if len(self.buses):
-            powers = (np.require(part, complex, ["C", "W"]) for part in (bus_kva, pattern))
-            _share(self.buses, *self._shares_of_rest, next(powers), next(powers), each_kva)
+            bus_kva, pattern = (np.require(kva, complex, ["C", "W"]) for kva in (bus_kva, pattern))
+            _share(self.buses, *self._shares_of_rest, bus_kva, pattern, each_kva)
         return each_kva
 
     @cached_property

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import islice
 from math import isfinite
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -92,17 +93,8 @@ class IntervalSheet:
     head: list[list[str]] = field(default_factory=lambda: [list(COLUMNS)])
 
     def batches(self, header: int, columns: Sequence[int]) -> Iterator[Batch]:
-        part: list[Interval] = []
-        for interval in self.read():
-            part.append(interval)
-            if len(part) == _BATCH_READINGS:
-                yield _batch(part, columns)
-                part = []
-        if part:
-            yield _batch(part, columns)
-
-
-def _batch(part: list[Interval], columns: Sequence[int]) -> Batch:
-    rows, *fields = zip(*part, strict=True)
-    kinds = [pa.float64() if name == "seconds" else pa.string() for name in COLUMNS]
-    return Batch(np.array(rows), [pa.array(fields[n], kinds[n]) for n in columns])
+        kinds = [pa.float64() if name == "seconds" else pa.string() for name in COLUMNS]
+        intervals = self.read()
+        while part := list(islice(intervals, _BATCH_READINGS)):
+            rows, *fields = zip(*part, strict=True)
+            yield Batch(np.array(rows), [pa.array(fields[n], kinds[n]) for n in columns])

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -75,29 +74,13 @@ def _label(name: str, any_word: bool) -> tuple[str | None, float]:
     return None, 0
 
 
-@dataclass
 class DaySheet:
     """The columns of `sheet`, and after its `width` two more: the time of day and the reading."""
 
-    sheet: Sheet
-    day: DayColumns
-    width: int
-
-    @property
-    def origin(self) -> str:
-        return self.sheet.origin
-
-    @property
-    def head(self) -> list[list[str]]:
-        return self.sheet.head
-
-    @property
-    def notes(self) -> list[str]:
-        return self.sheet.notes
-
-    @property
-    def separator(self) -> str | None:
-        return getattr(self.sheet, "separator", None)
+    def __init__(self, sheet: Sheet, day: DayColumns, width: int) -> None:
+        self.sheet, self.day, self.width = sheet, day, width
+        self.origin, self.head, self.notes = sheet.origin, sheet.head, sheet.notes
+        self.separator: str | None = getattr(sheet, "separator", None)
 
     def batches(self, header: int, columns: Sequence[int]) -> Iterator[Batch]:
         """An empty cell gives no row, so that a day can be short. The first of a day does."""

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import islice
 
 from equivar.errors import InputError, listing, suggestion
 from equivar.profiles.formats.sheet import (
@@ -24,6 +25,7 @@ from equivar.profiles.reading.header import (
     time_columns,
 )
 from equivar.profiles.reading.numbers import is_number
+from equivar.profiles.reading.stamps import DAY_S
 from equivar.profiles.reading.targets import Mapping, fold, is_standard
 from equivar.profiles.reading.units import parse_unit
 from equivar.profiles.spec import SourceSpec
@@ -159,8 +161,7 @@ def _names(sheet: Sheet, header: int, spec: SourceSpec) -> list[str]:
 
 def _samples(sheet: Sheet, header: int, column: int) -> list[str]:
     rows = (row for row in sheet.head[header + 1 :] if any(map(str.strip, row)))
-    first = (row for row, _ in zip(rows, range(SAMPLE_ROWS), strict=False))
-    return [row[column] for row in first if column < len(row)]
+    return [row[column] for row in islice(rows, SAMPLE_ROWS) if column < len(row)]
 
 
 def _holds_units(name: str, cells: list[str]) -> bool:
@@ -205,7 +206,7 @@ def _with_day_rows(layout: Layout, day: DayColumns) -> Layout:
         names=[*layout.names, "", "value"],
         time=[*layout.time, width],
         others=[width + 1],
-        counts_hours=day.is_numbered or day.clock_s[-1] > 24 * 3600,
+        counts_hours=day.is_numbered or day.clock_s[-1] > DAY_S,
     )
 
 

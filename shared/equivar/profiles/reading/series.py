@@ -93,15 +93,14 @@ def read_file(
         reader.read()
         if reader.problems:
             raise InputError(*reader.problems)
-        file = _Mender(layout, spec, mapping, raw, kept).mended(
-            list(reader.meters.values()), is_alone
-        )
+        meters = list(reader.meters.values())
+        file = _Mender(layout, spec, mapping, raw, kept).mended(meters, is_alone)
     except OSError as error:
         raise InputError(f"{origin}: {error.strerror}.") from None
     except UnicodeError:
         raise InputError(f'{origin}: its text cannot be decoded. Check "encoding".') from None
     if not file.series:
-        names = listing(meter.name for meter in reader.meters.values() if meter.name)
+        names = listing(meter.name for meter in meters if meter.name)
         raise InputError(
             f"{layout.sheet.origin}: no row has both a time and a value for a load or DER."
             + (f' Map its meters under "columns": {names}.' if names else "")

@@ -6,14 +6,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from equivar.arrays import Vector
 from equivar.errors import InputError, listing
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.positive import MAKE_POSITIVE
 from equivar.feeder.opendss.shapes import ModelShapes
 from equivar.feeder.opendss.shapes.series import FLAT, Multiples, Shape, Shapes
 from equivar.feeder.opendss.shapes.solar import PvSystem, PvSystems, Settings, XyCurve
-from equivar.plant.opendss.engine import SOLVE, Engine
+from equivar.plant.opendss.engine import SOLVE, Engine, items
 
 _MAY_HAVE_SHAPES = re.compile(r"shape|=\W*default\b", re.IGNORECASE)
 """The engine has one shape of its own, called `default`."""
@@ -193,7 +192,7 @@ class _Reader:
         return Shape(name, p, q if has_q else None, interval_h, hours, actual)
 
     def _tshape(self, name: str) -> Shape:
-        points, hours = _array(self._ask(name, "temp")), _array(self._ask(name, "hour"))
+        points, hours = (np.array(items(self._ask(name, key)), float) for key in ("temp", "hour"))
         return Shape(name, points, None, float(self._ask(name, "interval")), hours)
 
     def _checked(self, shape: Shape) -> Shape:
@@ -267,10 +266,6 @@ class _Reader:
         """A property of what is no part of the circuit, such as a shape."""
         self._engine.do(f'? "{name}.{key}"')
         return str(self._dss.Text.Result())
-
-
-def _array(text: str) -> Vector:
-    return np.array(text.strip("[] ").replace(",", " ").split(), dtype=float)
 
 
 def _multiples(elements: list[tuple[Shape, complex, float]]) -> Multiples:
