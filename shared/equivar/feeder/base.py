@@ -1,4 +1,4 @@
-"""What a study needs from a feeder, balanced or three-phase."""
+"""What a study needs from a feeder, balanced or three-phase, and the table that names one."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ from typing import Literal, Protocol
 import numpy as np
 
 from equivar.arrays import Array, ComplexArray
-from equivar.control.der import DER_ID_PATTERN as DER_ID_PATTERN
 from equivar.control.der import Der
 from equivar.plant.base import Model, Plant
 from equivar.schema import Section
@@ -141,6 +140,6 @@ def feeder_repr(feeder: Feeder) -> str:
 
 class FeederSpec(Section):
     source: str
-    model: Literal["ac", "linear"] = "ac"
+    model: Model = "ac"
     controls: Literal["frozen", "live"] = "frozen"
     """Whether the regulators and capacitors of an OpenDSS feeder keep switching during a run."""

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from equivar.arrays import ComplexArray, Indices
 from equivar.feeder.opendss import control_settings
 from equivar.feeder.opendss.positive import reporting_factor
+from equivar.plant.branch import group_numbers
 from equivar.plant.opendss.buses import Port
 from equivar.plant.opendss.circuit import Circuit
 from equivar.plant.opendss.engine import Engine
@@ -37,7 +36,6 @@ _AGREEMENT_PU = 1e-6
 _AGREEMENT_BESIDE_SHORTS_PU = 1e-3
 """The engine does invert such a line, and its own voltages are then only this good."""
 _CHECKING_ITERATIONS = 20
-
 _ZIP_FIELDS = "p_z", "p_i", "p_p", "q_z", "q_i", "q_p", "v_cutoff"
 
 
@@ -127,81 +125,6 @@ def compile_circuit(circuit: Circuit, engine: Engine, *, live: bool) -> Compiled
     return compiled
 
 
-def _primitives(engine: Engine) -> list[Primitive]:
-    dss = engine.dss
-    found = list(delivering(engine))
-    found += [active_primitive(engine, n, is_lossy=False) for n in engine.each(dss.Vsources)]
-    dss.Basic.SetActiveClass("fault")
-    for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
-        if engine.value(f"fault.{name}", "enabled").lower() == "yes":
-            found.append(active_primitive(engine, f"fault.{name}", is_lossy=False))
-    for primitive in found:
-        if np.abs(primitive.y - primitive.y.T).max() > 1e-9 * np.abs(primitive.y).max():
-            raise UnsupportedError(f"the impedance of {primitive.name} is not symmetric")
-    return found
-
-
-def _source_amps(engine: Engine) -> ComplexArray:
-    engine.dss.dss_lib.YMatrix_ZeroInjCurr()
-    engine.dss.dss_lib.YMatrix_GetSourceInjCurrents()
-    return engine.vectors()[1].copy()
-
-
-def _shorts(
-    circuit: Circuit, buses: list[str], primitives: Iterable[Primitive], watched: Collection[str]
-) -> dict[str, Indices]:
-    """[2, conductors] the ends of each line of next to no impedance whose current nothing reads."""
-    found = {}
-    for primitive in primitives:
-        bus, is_series = circuit.buses.get(buses[primitive.nodes[0]]), primitive.is_lossy
-        if bus and is_series and primitive.name.startswith(("line.", "reactor.")):
-            ends = primitive.nodes.reshape(2, -1)
-            base_ohm = 3 * bus.base_v**2 / 1e6
-            least_pu = np.abs(primitive.y.diagonal(ends.shape[1])).min() * base_ohm
-            if least_pu > 1 / _SHORT_PU and ends.all() and primitive.name not in watched:
-                found[primitive.name] = ends
-    return found
-
-
-def _joined_nodes(count: int, shorts: Iterable[Indices]) -> Indices:
-    """The network's node for each of the engine's. The ground goes from first to last."""
-    ends = np.hstack([np.empty((2, 0), dtype=np.int64), *shorts])
-    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), shape=(count, count))
-    groups, group = connected_components(graph, directed=False)
-    return np.asarray((group - group[0] - 1) % groups, dtype=np.int64)
-
-
-def _check(
-    compiled: Compiled, engine: Engine, node: Indices, ports: Records, tolerance_pu: float
-) -> None:
-    """The engine iterates from the compiled solution, and must stay there.
-
-    Its own start could lead elsewhere: some load models jump at their limits, so a load just
-    beside one has two solutions.
-    """
-    plant = compiled.plant({})
-    nominal = compiled.circuit.sharing({}).nominal()
-    nominal = replace(nominal, extra_kva=None, taps=compiled.network.switchgear.positions[None])
-    if (ours := plant.node_volts(nominal)) is None:
-        raise UnsupportedError("the compiled power flow diverges at nominal load")
-    circuit, bank = compiled.circuit, LoadBank(engine)
-    scale = circuit.phases_per_conductor
-    bank.adopt([(name, n, 1) for n, name in enumerate(circuit.loads)])
-    if circuit.loads:  # with the script's LoadMult in them
-        bank.draw(bank.split(np.array([[kva / scale for _, kva in circuit.loads.values()]]))[0])
-    volts = engine.vectors()[0]
-    volts[:] = ours[node]
-    for _ in range(_CHECKING_ITERATIONS):
-        engine.iterate()
-    moved = volts - ours[node]
-    gaps_pu = np.abs(moved[ports["into"]] - moved[ports["out_of"]]) * ports["pu_per_volt"]
-    if not gaps_pu.max() <= tolerance_pu:
-        raise UnsupportedError(
-            f"at nominal load the two differ by {gaps_pu.max():.1g} p.u. at "
-            f"{compiled.names[gaps_pu.argmax()]}"
-        )
-
-
 def steady_ports(groups: Iterable[Sequence[Port]], node_of: Mapping[str, int]) -> Records:
     """Each group is one owner, which shares a constant power evenly among its ports.
 
@@ -270,3 +193,76 @@ def _active_ports(
     ports["pu_per_volt"] = (sqrt(3) if between_phases else 1.0) / (1000 * kv)
     ports["owner"], ports["share"], ports["nominal_kva"] = owner, 1 / phases, kva / phases
     return ports
+
+
+def _primitives(engine: Engine) -> list[Primitive]:
+    dss = engine.dss
+    found = list(delivering(engine))
+    found += [active_primitive(engine, n, is_lossy=False) for n in engine.each(dss.Vsources)]
+    dss.Basic.SetActiveClass("fault")
+    for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
+        if engine.value(f"fault.{name}", "enabled").lower() == "yes":
+            found.append(active_primitive(engine, f"fault.{name}", is_lossy=False))
+    for primitive in found:
+        if np.abs(primitive.y - primitive.y.T).max() > 1e-9 * np.abs(primitive.y).max():
+            raise UnsupportedError(f"the impedance of {primitive.name} is not symmetric")
+    return found
+
+
+def _source_amps(engine: Engine) -> ComplexArray:
+    engine.dss.dss_lib.YMatrix_ZeroInjCurr()
+    engine.dss.dss_lib.YMatrix_GetSourceInjCurrents()
+    return engine.vectors()[1].copy()
+
+
+def _shorts(
+    circuit: Circuit, buses: list[str], primitives: Iterable[Primitive], watched: Collection[str]
+) -> dict[str, Indices]:
+    """[2, conductors] the ends of each line of next to no impedance whose current nothing reads."""
+    found = {}
+    for primitive in primitives:
+        bus, is_series = circuit.buses.get(buses[primitive.nodes[0]]), primitive.is_lossy
+        if bus and is_series and primitive.name.startswith(("line.", "reactor.")):
+            ends = primitive.nodes.reshape(2, -1)
+            base_ohm = 3 * bus.base_v**2 / 1e6
+            least_pu = np.abs(primitive.y.diagonal(ends.shape[1])).min() * base_ohm
+            if least_pu > 1 / _SHORT_PU and ends.all() and primitive.name not in watched:
+                found[primitive.name] = ends
+    return found
+
+
+def _joined_nodes(count: int, shorts: Iterable[Indices]) -> Indices:
+    """The network's node for each of the engine's. The ground goes from first to last."""
+    group = group_numbers(count, [pair for ends in shorts for pair in ends.T])
+    return np.asarray((group - group[0] - 1) % (group.max() + 1))
+
+
+def _check(
+    compiled: Compiled, engine: Engine, node: Indices, ports: Records, tolerance_pu: float
+) -> None:
+    """The engine iterates from the compiled solution, and must stay there.
+
+    Its own start could lead elsewhere: some load models jump at their limits, so a load just
+    beside one has two solutions.
+    """
+    plant = compiled.plant({})
+    nominal = compiled.circuit.sharing({}).nominal()
+    nominal = replace(nominal, extra_kva=None, taps=compiled.network.switchgear.positions[None])
+    if (ours := plant.node_volts(nominal)) is None:
+        raise UnsupportedError("the compiled power flow diverges at nominal load")
+    circuit, bank = compiled.circuit, LoadBank(engine)
+    scale = circuit.phases_per_conductor
+    bank.adopt([(name, n, 1) for n, name in enumerate(circuit.loads)])
+    if circuit.loads:  # with the script's LoadMult in them
+        bank.draw(bank.split(np.array([[kva / scale for _, kva in circuit.loads.values()]]))[0])
+    volts = engine.vectors()[0]
+    volts[:] = ours[node]
+    for _ in range(_CHECKING_ITERATIONS):
+        engine.iterate()
+    moved = volts - ours[node]
+    gaps_pu = np.abs(moved[ports["into"]] - moved[ports["out_of"]]) * ports["pu_per_volt"]
+    if not gaps_pu.max() <= tolerance_pu:
+        raise UnsupportedError(
+            f"at nominal load the two differ by {gaps_pu.max():.1g} p.u. at "
+            f"{compiled.names[gaps_pu.argmax()]}"
+        )

@@ -199,9 +199,8 @@ class ThreePhasePlant:
         if scenarios.taps.shape != wanted:
             raise ValueError(f"taps has the shape {scenarios.taps.shape}, not {wanted}")
         controls = self._network.controls
-        return np.array(
-            scenarios.taps.clip(controls["lowest"], controls["highest"]), float, order="C"
-        ), False
+        held = scenarios.taps.clip(controls["lowest"], controls["highest"])
+        return np.array(held, float, order="C"), False
 
     def _blank(self, scenarios: Scenarios) -> kernels.Results:
         count = len(scenarios)
@@ -258,9 +257,9 @@ def _solutions(results: kernels.Results) -> Solutions:
 
 class ThreePhaseStepper(NamedTuple):
     layout: Layout
-    gear: flow.ControlArrays
-    drive: flow.Injections
-    at: flow.Lanes
+    gear: ControlArrays
+    drive: Injections
+    at: Lanes
     before_pu: Array
     """The voltages across the ports a round earlier."""
     live: bool

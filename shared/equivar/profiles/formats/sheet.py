@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from itertools import islice
 from math import isfinite
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
@@ -18,7 +19,6 @@ HEAD_ROWS = 200
 MAX_COLUMNS = 50_000
 MAX_ROW_BYTES = 2**21
 NO_HEADER = -1
-
 _BATCH_READINGS = 50_000  # a few megabytes of Python objects
 
 
@@ -79,11 +79,12 @@ class Interval(NamedTuple):
 
 
 COLUMNS = Interval._fields[1:]
+"""Of an `IntervalSheet`."""
 
 
 @dataclass
 class IntervalSheet:
-    """`read` goes through the file from its start."""
+    """A format of single readings, such as NEM12. `read` goes through the file from its start."""
 
     origin: str
     read: Callable[[], Iterator[Interval]]
@@ -92,17 +93,8 @@ class IntervalSheet:
     head: list[list[str]] = field(default_factory=lambda: [list(COLUMNS)])
 
     def batches(self, header: int, columns: Sequence[int]) -> Iterator[Batch]:
-        part: list[Interval] = []
-        for interval in self.read():
-            part.append(interval)
-            if len(part) == _BATCH_READINGS:
-                yield _batch(part, columns)
-                part = []
-        if part:
-            yield _batch(part, columns)
-
-
-def _batch(part: list[Interval], columns: Sequence[int]) -> Batch:
-    rows, *fields = zip(*part, strict=True)
-    kinds = [pa.float64() if name == "seconds" else pa.string() for name in COLUMNS]
-    return Batch(np.array(rows), [pa.array(fields[n], kinds[n]) for n in columns])
+        kinds = [pa.float64() if name == "seconds" else pa.string() for name in COLUMNS]
+        intervals = self.read()
+        while part := list(islice(intervals, _BATCH_READINGS)):
+            rows, *fields = zip(*part, strict=True)
+            yield Batch(np.array(rows), [pa.array(fields[n], kinds[n]) for n in columns])
