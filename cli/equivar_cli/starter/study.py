@@ -31,7 +31,6 @@ from equivar.study.spec import StudySpec
 from equivar.study.uncertainty import TYPICAL_UNCERTAINTY
 from equivar_cli.starter import sites
 from equivar_cli.starter.band import USUAL, Choice, judge_band, search_band
-from equivar_cli.starter.sites import rooftops
 from equivar_cli.starter.trial import Trial
 
 _MODEL = '# model = "linear"  # the default is "ac"\n'
@@ -87,7 +86,6 @@ _APART = """\
 _TOO_SHORT = """\
 # The shapes are too short to split, so the run is these steps with every load moved by up to
 # ±10 %. For the loads exactly as the model has them, add run = "model"."""
-
 _WEEK_DAYS, _YEAR_DAYS, _SEASONS = 7, 365, 4
 _DAYS_INTO_SEASON = 10
 """Keeps the first week clear of the new year's holidays."""
@@ -160,7 +158,7 @@ def _placed(
 ) -> sites.Sites:
     given = sites.given(feeder, wanted) if wanted else None
     if rooftop_kw is not None:
-        return rooftops(feeder, rooftop_kw, given)
+        return sites.rooftops(feeder, rooftop_kw, given)
     return given or sites.own(feeder) or sites.proposed(feeder, _peak(feeder, profiles))
 
 
@@ -249,6 +247,7 @@ def own_profiles(feeder: Feeder) -> Profiles | None:
 
 
 def profiles_table(feeder: Feeder, source: str) -> str:
+    """The text of the `[profiles]` table: the feeder's own profiles where it has any."""
     if simbench_code(source):
         return _SIMBENCH_WEEKS + _periods(_SIMBENCH_MONDAYS, _WEEK_DAYS)
     profiles, shapes = own_profiles(feeder), model_shapes(feeder)

@@ -11,15 +11,12 @@ from equivar.errors import InputError, ServiceError, listing
 from equivar.web.bind import LOOPBACK, listen
 from equivar.web.program import locked_store
 
+RUNS_FILE = "runs.sqlite"
 _GRID_PACKAGES = ("fastapi", "uvicorn", "prometheus_client", "numba", "pandas", "pyarrow")
 _TRAINER_PACKAGES = ("torch", "cvxpy", "daqp")
-
-# Below the ports that the system gives to outgoing connections, one of which could otherwise take
-# a service's port while it restarts.
 _PORTS = range(10_000, 32_000, 2)
-"""Below those that systems give to outgoing connections. In pairs, for grid and trainer."""
-
-RUNS_FILE = "runs.sqlite"
+"""In pairs, for grid and trainer. Below the ports that the system gives to outgoing connections,
+one of which could otherwise take a service's port while it restarts."""
 
 
 def require_extra(*, trains: bool) -> None:

@@ -41,7 +41,6 @@ _INHERITED = (
     "EQUIVAR_JOB_MEMORY_MB",
 )
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-
 _RESTART_AFTER_S = 1.0
 """Keeps a process that dies at once from spinning."""
 _MOST_QUICK_DEATHS = 5
@@ -231,20 +230,6 @@ class Stack:
         return False
 
 
-def _module(name: str, options: Sequence[object]) -> list[str]:
-    """-P keeps a `random.py` in the user's folder from standing in for Python's own."""
-    return [sys.executable, "-P", "-m", f"equivar_{name}", *map(str, options)]
-
-
-def _environment() -> dict[str, str]:
-    """Without the variables that a service would read as options."""
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if name in _INHERITED or not name.startswith("EQUIVAR_")
-    }
-
-
 def watch(stack: Stack, warn: Callable[[list[str]], None], *, restart: bool = False) -> NoReturn:
     """Until interrupted, or the grid is gone. The fleet outlives an agent or the trainer."""
     processes = stack.supervisor.processes
@@ -270,3 +255,17 @@ def watch(stack: Stack, warn: Callable[[list[str]], None], *, restart: bool = Fa
                     again = f"To bring it back: {shlex.join(process.command)}"
                     warn([f"{process.ending()}; the rest goes on. Its log: {process.log}\n{again}"])
         time.sleep(0.25)
+
+
+def _module(name: str, options: Sequence[object]) -> list[str]:
+    """-P keeps a `random.py` in the user's folder from standing in for Python's own."""
+    return [sys.executable, "-P", "-m", f"equivar_{name}", *map(str, options)]
+
+
+def _environment() -> dict[str, str]:
+    """Without the variables that a service would read as options."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name in _INHERITED or not name.startswith("EQUIVAR_")
+    }

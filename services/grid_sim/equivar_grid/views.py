@@ -14,7 +14,6 @@ from equivar.plant.base import Plant, Scenarios, Solutions, completed
 from equivar.simulation.timeline import Conditions, Entry
 from equivar.simulation.world import Topology, World
 from equivar.wire import grid as wire
-from equivar.wire.grid import Twin
 from equivar_grid.grid import Grid, Stepping
 from equivar_grid.rollout import Rollout
 
@@ -27,23 +26,26 @@ def named(names: tuple[str, ...], values: Vector) -> dict[str, Any]:
     return dict(zip(names, map(finite, values.tolist()), strict=True))
 
 
-class Flows:
-    """It solves on a plant of its own, so that asking never disturbs the one that is running."""
+class _PresentFlows:
+    """The present power flow as the state shows it, and that of the same feeder with idle DERs.
+
+    It solves on a plant of its own, so that asking never disturbs the one that is running.
+    """
 
     def __init__(self, world: World) -> None:
         self._world = world
         self._own_plant: tuple[Topology, Plant] | None = None
-        self._controlled: tuple[Solutions, Twin] | None = None
-        self._uncontrolled: tuple[Conditions, Twin] | None = None
+        self._controlled: tuple[Solutions, wire.Twin] | None = None
+        self._uncontrolled: tuple[Conditions, wire.Twin] | None = None
 
-    def controlled(self) -> Twin:
+    def controlled(self) -> wire.Twin:
         world = self._world
         if self._controlled is None or self._controlled[0] is not world.solved:
             flow = self._described(world.produced, world.q_kvar[None], world.solved)
             self._controlled = world.solved, flow
         return self._controlled[1]
 
-    def uncontrolled(self) -> Twin:
+    def uncontrolled(self) -> wire.Twin:
         world = self._world
         if self._uncontrolled is None or self._uncontrolled[0] is not world.conditions:
             q_kvar = 0 * world.q_kvar[None]
@@ -60,9 +62,9 @@ class Flows:
             self._own_plant = topology, completed(plant)
         return self._own_plant[1]
 
-    def _described(self, produced: Scenarios, q_kvar: Matrix, solved: Solutions) -> Twin:
+    def _described(self, produced: Scenarios, q_kvar: Matrix, solved: Solutions) -> wire.Twin:
         world, plant = self._world, self._plant()
-        flow = Twin(
+        flow = wire.Twin(
             converged=bool(solved.converged[0]),
             loss_kw=finite(solved.loss_kw[0]),
             v_min_pu=finite(solved.v_pu.min()),
@@ -78,16 +80,12 @@ class Flows:
         return flow
 
 
-def _counts(rounds_by_der: dict[str, int]) -> str:
-    return listing(f"{count} for {der}" for der, count in rounds_by_der.items())
-
-
 class Views:
     def __init__(self, grid: Grid, rollout: Rollout) -> None:
         self._grid, self._rollout, self._world = grid, rollout, grid.world
         self._study = grid.world.study
         self.der_ids = tuple(der.id for der in self._study.ders)
-        self._flows = Flows(grid.world)
+        self._flows = _PresentFlows(grid.world)
 
     def clock(self) -> wire.Clock:
         world, settings = self._world, self._grid.settings
@@ -277,3 +275,7 @@ class Views:
             for epsilon, ders in ders_by_step.items()
             for warning in certificate.warnings(epsilon)
         ]
+
+
+def _counts(rounds_by_der: dict[str, int]) -> str:
+    return listing(f"{count} for {der}" for der, count in rounds_by_der.items())

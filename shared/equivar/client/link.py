@@ -32,8 +32,20 @@ _encode, _decode = (
 _log = logging.getLogger(__name__)
 
 
+class _BrokenError(Exception):
+    """The line failed, as opposed to the code that answers."""
+
+
+def back_off_s(failures: int) -> float:
+    """From 0.1 s up to 2 s, spread so that a fleet does not come back all at once."""
+    return min(0.1 * 1.6 ** min(failures, 10), 2.0) * random.uniform(0.7, 1.0)
+
+
 class WebSocket:
-    """Raises `OSError` when the connection fails or ends."""
+    """Blocking, with no thread of its own, as a hand-over between threads costs a round.
+
+    Raises `OSError` when the connection fails or ends.
+    """
 
     def __init__(self, service: Service, path: str) -> None:
         uri = parse_uri("ws" + str(service.url).removeprefix("http") + path)
@@ -86,15 +98,6 @@ class WebSocket:
         for event in self._protocol.events_received():
             if isinstance(event, Frame) and event.opcode <= Opcode.BINARY:
                 self._frames.append(event)
-
-
-class _BrokenError(Exception):
-    """The line failed, as opposed to the code that answers."""
-
-
-def back_off_s(failures: int) -> float:
-    """From 0.1 s up to 2 s, spread so that a fleet does not come back all at once."""
-    return min(0.1 * 1.6 ** min(failures, 10), 2.0) * random.uniform(0.7, 1.0)
 
 
 class Link:

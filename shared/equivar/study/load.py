@@ -151,7 +151,7 @@ def _all_of(problems: list[str]) -> InputError:
 
 
 def salvage(data: dict[str, Any]) -> StudySpec:
-    """The valid parts of `data`, fit only for finding more problems."""
+    """The valid parts of a study that fails validation, fit only for finding more problems."""
     ders = [
         DerSpec.model_construct(
             id=str(der.get("id", f"#{number}")), bus=str(der.get("bus", UNKNOWN)), q_max_kvar=1.0

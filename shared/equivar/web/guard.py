@@ -23,23 +23,6 @@ def may_set(scope: Scope, der_id: str) -> bool:
     return ders is None or der_id in ders
 
 
-def _check_sender(headers: dict[bytes, bytes], *, any_host: bool) -> None:
-    """Refuse a request that a foreign page may have sent.
-
-    A page that rebinds its name to this machine has no token, so with one `any_host` is safe.
-    """
-    host = headers.get(b"host", b"").decode("latin-1").lower()
-    if not any_host and not _is_own_name(host) and not _is_listed(host):
-        raise Problem(
-            403,
-            f'This service does not answer to the name "{host}". Use its address, or start it '
-            f"with {TOKEN_VARIABLE} set, or with the name in {HOSTS_VARIABLE}.",
-        )
-    origin = headers.get(b"origin")
-    if origin is not None and origin.decode("latin-1").lower().partition("://")[2] != host:
-        raise Problem(403, "A page from another origin may not use this service.")
-
-
 class Guard:
     """ASGI middleware that refuses foreign pages, callers without the token, and large bodies.
 
@@ -115,6 +98,23 @@ class Guard:
             return pending.pop() if pending else await receive()
 
         return replay
+
+
+def _check_sender(headers: dict[bytes, bytes], *, any_host: bool) -> None:
+    """Refuse a request that a foreign page may have sent.
+
+    A page that rebinds its name to this machine has no token, so with one `any_host` is safe.
+    """
+    host = headers.get(b"host", b"").decode("latin-1").lower()
+    if not any_host and not _is_own_name(host) and not _is_listed(host):
+        raise Problem(
+            403,
+            f'This service does not answer to the name "{host}". Use its address, or start it '
+            f"with {TOKEN_VARIABLE} set, or with the name in {HOSTS_VARIABLE}.",
+        )
+    origin = headers.get(b"origin")
+    if origin is not None and origin.decode("latin-1").lower().partition("://")[2] != host:
+        raise Problem(403, "A page from another origin may not use this service.")
 
 
 @lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""Errors as `application/problem+json` (RFC 9457)."""
+"""Answering in plain ASGI, and errors as `application/problem+json` (RFC 9457)."""
 
 import json
 from collections.abc import Awaitable, Callable, Mapping, MutableMapping

@@ -19,16 +19,28 @@ from equivar_grid.history.twin import Twin
 from equivar_grid.runs.format import Header, Outcome, study_digest
 from equivar_grid.runs.reader import Reader, Rows
 
+MAX_MARKS = 200
 _PIECE_BYTES = 1_000_000
 """Real time stores a round or two to a blob, and NumPy is slow on so few."""
-
-MAX_MARKS = 200
 _WORK_S = 0.5
 """For reading, and again for the twin. A page then shows a long run filling in."""
 _TWINS_KEPT, _ENVELOPES_KEPT = 4, 16
 """Enough for a few open pages. A twin can be as large as its run, and an envelope is small."""
 
 Kept = TypeVar("Kept")
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The route's parameters."""
+
+    run: int
+    after: int
+    until: int | None
+    last: int | None
+    points: int
+    nodes: Sequence[str]
+    ders: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Choice:
 
 
 class Recorded:
-    """One run at one thinning. When the window moves on, only the new rounds are read."""
+    """A run's own series, at one thinning. As the window moves, only new rounds are read."""
 
     def __init__(self, run: int, header: Header, choice: Choice, size: int) -> None:
         self._run, self._header, self._choice, self._size = run, header, choice, size
@@ -97,19 +109,6 @@ class Recorded:
             der = self._header.ders[n]
             found |= {f"p:{der}:kw": produced_kw[:, n], f"curtailed:{der}:kw": curtailed_kw[:, n]}
         return found
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The route's parameters."""
-
-    run: int
-    after: int
-    until: int | None
-    last: int | None
-    points: int
-    nodes: Sequence[str]
-    ders: Sequence[str]
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,14 @@ import numpy as np
 from equivar.arrays import Array, Matrix, Vector
 from equivar.control.channels import Channels
 
+UNBOUNDED = 1e30
+"""What DAQP takes for infinity."""
 _WORKING_ROWS = 64
 """Few voltage limits bind at once, so a program starts with the rows nearest to binding."""
 _PRIMAL_TOLERANCE = 1e-9
 """Far inside what counts as a violation, so that a solution on the band's edge is in it."""
 _VIOLATION_PRICE = 1e4
 """Loss, in the units of the scaled problem, that is given for one unit less of violation."""
-UNBOUNDED = 1e30
-"""What DAQP takes for infinity."""
-
 _UNIT_SHARE = 1e-3
 """Of the rating. It weighs as much as 0.01 p.u., so a band that cannot hold gives way first."""
 
@@ -103,6 +102,8 @@ def _solve(
 
 
 class Circles:
+    """The limit p² + q² ≤ s² of each inverter with reactive priority."""
+
     def __init__(self, channels: Channels) -> None:
         self._p = np.flatnonzero(np.isfinite(channels.clipping_kva))
         self._q, self._s_kva = channels.readers[self._p], channels.clipping_kva[self._p]

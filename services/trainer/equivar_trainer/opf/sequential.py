@@ -21,7 +21,6 @@ _VOLTAGE_UNIT_PU = 0.01
 """About what a DER's whole range moves a voltage, which keeps a program's rows near 1."""
 _TOLERANCE = 1e-6
 """On scaled voltages and gradients: 1e-8 p.u., and a millionth of a DER's range."""
-
 _MOST_ANSWERS = 6
 """To tap moves within one step. An OPF and a regulator that chase each other stop here."""
 

@@ -27,12 +27,11 @@ from equivar_trainer.service.catalog import Catalog
 from equivar_trainer.service.disk import read_records, write_records
 from equivar_trainer.service.submission import STUDY_FILE, JobRequest, unpack
 
-_CHECK_S = 0.1
-"""A process can touch some hundreds of MB in this time, and so overshoot by that much."""
-
 MAX_OPEN_JOBS = 8
 MAX_KEPT_JOBS = 100
 WORKER = (sys.executable, "-P", "-m", "equivar_trainer.service.worker")
+_CHECK_S = 0.1
+"""A process can touch some hundreds of MB in this time, and so overshoot by that much."""
 _INTERRUPTED = "The trainer stopped before this job finished. Submit it again."
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]

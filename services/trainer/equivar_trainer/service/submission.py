@@ -16,13 +16,13 @@ STUDY_FILE = "study.toml"
 MAX_FILES = 100
 MAX_STUDY_CHARACTERS = 1_000_000
 
-_STUDY = """\
+_EXAMPLE_STUDY = """\
 name = "one-inverter"
 feeder = { source = "ieee37" }
 profiles = { train = "day.csv" }
 der = [{ id = "roof", bus = "740", q_max_kvar = 300, p_peak_kw = 500 }]
 """
-_DAY = """\
+_EXAMPLE_DAY = """\
 time,load:740:kw,pv:roof:kw
 2025-06-21 00:00,40,0
 2025-06-21 06:00,70,50
@@ -36,7 +36,7 @@ JOB_EXAMPLES = {
     ),
     "sent": Example(
         summary="A study sent with its profile, which is synthetic",
-        value={"method": "paper", "study": _STUDY, "files": {"day.csv": _DAY}},
+        value={"method": "paper", "study": _EXAMPLE_STUDY, "files": {"day.csv": _EXAMPLE_DAY}},
     ),
 }
 
