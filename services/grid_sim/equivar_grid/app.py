@@ -13,7 +13,7 @@ from equivar.web.guard import Guard
 from equivar.web.problems import OPENAPI_RESPONSES
 from equivar_grid.dashboard import mount_dashboard
 from equivar_grid.mistakes import explain_mistakes
-from equivar_grid.routes import bundles, control, history, runs, sessions
+from equivar_grid.routes import bundles, control, runs, sessions
 from equivar_grid.service import GridService
 
 MAX_BODY_BYTES = 1_000_000
@@ -23,7 +23,6 @@ _AGENT = r"(GET|POST|DELETE) /v1/sessions(/.*)?|GET /v1/bundles/[^/]+/files/[^/]
 _AREAS = {
     control: "State, clock and events",
     runs: "Recorded runs",
-    history: "Recorded runs",
     bundles: "Curves and training",
     sessions: "The agent protocol",
 }
