@@ -2,7 +2,6 @@
 
 import gc
 import socket
-from importlib.metadata import version
 
 import uvicorn
 from fastapi import FastAPI
@@ -10,7 +9,6 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 
 from equivar.web import api_pages
 from equivar.web.guard import Guard
-from equivar.web.problems import OPENAPI_RESPONSES
 from equivar_grid.dashboard import mount_dashboard
 from equivar_grid.mistakes import explain_mistakes
 from equivar_grid.routes import bundles, control, runs, sessions
@@ -35,14 +33,7 @@ _DESCRIPTION = (
 
 def create_app(service: GridService) -> FastAPI:
     """Serve it inside `service.running()`."""
-    app = FastAPI(
-        title="Equivar grid",
-        description=_DESCRIPTION,
-        version=version("equivar"),
-        responses=OPENAPI_RESPONSES,
-        docs_url=None,
-        redoc_url=None,
-    )
+    app = FastAPI(title="Equivar grid", description=_DESCRIPTION, **api_pages.APP_SETTINGS)
     for area, heading in _AREAS.items():
         app.include_router(area.router(service), tags=[heading])
     mount_dashboard(app)

@@ -37,6 +37,15 @@ OPENAPI_RESPONSES: dict[int | str, dict[str, Any]] = {
 }
 
 
+async def respond(
+    send: Send, status: int, headers: dict[str, str], body: bytes, prefix: str = "http"
+) -> None:
+    headers = headers | {"content-length": str(len(body))}
+    raw = [(name.lower().encode(), value.encode()) for name, value in headers.items()]
+    await send({"type": f"{prefix}.response.start", "status": status, "headers": raw})
+    await send({"type": f"{prefix}.response.body", "body": body})
+
+
 class Problem(EquivarError):
     """A refusal. A route raises it, and as an ASGI application it is its own response."""
 
@@ -55,10 +64,7 @@ class Problem(EquivarError):
         body = json.dumps(
             {"type": "about:blank", "title": title, "status": self.status, "detail": self.detail}
         ).encode()
-        headers = {"content-type": MEDIA_TYPE, "content-length": str(len(body)), **self.headers}
-        raw = [(name.lower().encode(), value.encode()) for name, value in headers.items()]
-        await send({"type": f"{prefix}.response.start", "status": self.status, "headers": raw})
-        await send({"type": f"{prefix}.response.body", "body": body})
+        await respond(send, self.status, {"content-type": MEDIA_TYPE, **self.headers}, body, prefix)
 
 
 async def answer_error(request: Any, error: Any) -> Any:

@@ -7,20 +7,11 @@ from fastapi import FastAPI, Response
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
+from equivar.web.api_pages import page_headers
+
 _FILES = Path(__file__).parent / "static"
-_POLICY = (
-    "default-src 'none'",
-    "script-src 'self'",
-    "style-src 'self'",
-    "img-src 'self'",
-    "connect-src 'self'",
-    "base-uri 'none'",
-    "form-action 'none'",
-    "frame-ancestors 'none'",
-    "require-trusted-types-for 'script'",  # the browser itself refuses to parse a string as HTML
-)
-# With no-cache, a browser never mixes the modules of two versions.
-_HEADERS = {"content-security-policy": "; ".join(_POLICY), "cache-control": "no-cache"}
+# With trusted types, the browser itself refuses to parse a string as HTML.
+_HEADERS = page_headers({"require-trusted-types-for": "'script'"})
 
 
 class _Files(StaticFiles):

@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
@@ -27,7 +26,7 @@ from equivar.errors import EquivarError
 from equivar.study.model import Study
 from equivar.web import api_pages
 from equivar.web.guard import Guard
-from equivar.web.problems import OPENAPI_RESPONSES, answer_error
+from equivar.web.problems import answer_error
 from equivar_trainer.service.catalog import BundleEntry, Catalog, study_digest
 from equivar_trainer.service.jobs import MAX_OPEN_JOBS, Job, JobLimits, JobQueue
 from equivar_trainer.service.submission import JOB_EXAMPLES, JobRequest
@@ -72,11 +71,8 @@ def create_app(
             "Fits Volt/Var curves and serves them as bundles. Jobs run one at a time, and up to "
             f"{MAX_OPEN_JOBS} may be open. Here a job may take {limits}."
         ),
-        version=version("equivar"),
         lifespan=lifespan,
-        responses=OPENAPI_RESPONSES,
-        docs_url=None,
-        redoc_url=None,
+        **api_pages.APP_SETTINGS,
     )
     app.add_middleware(api_pages.ApiPages)
     app.add_middleware(
