@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Protocol
 
 import click
 
@@ -52,19 +51,13 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
 
 
-class _Screen(Protocol):
-    def draw(self, stages: list[Stage], now_s: float) -> None:
-        """Show these stages, of which the last has reported most recently."""
-
-    def close(self) -> None: ...
-
-
 class _Lines:
     def __init__(self) -> None:
         self._announced: set[str] = set()
         self._printed_s = 0.0
 
     def draw(self, stages: list[Stage], now_s: float) -> None:
+        """Show these stages, of which the last has reported most recently."""
         for stage in stages:
             if stage.name not in self._announced:
                 self._announced.add(stage.name)
@@ -119,7 +112,7 @@ class Display:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._lock = clock, threading.RLock()
         self._stages: dict[str, Stage] = {}
-        self._screen: _Screen | None = None
+        self._screen: _Lines | _Bars | None = None
         self._asked_for = False
 
     def report(self, stage: str, done: int, total: int) -> None:

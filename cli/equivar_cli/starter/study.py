@@ -19,7 +19,7 @@ from equivar.feeder.base import Feeder, FeederSpec
 from equivar.feeder.load import read_feeder
 from equivar.feeder.pandapower.networks import simbench_code
 from equivar.files import Folder
-from equivar.plant.base import Scenarios, chunks
+from equivar.plant.base import Scenarios
 from equivar.profiles.load import Setting, load_profiles
 from equivar.profiles.model import Profiles
 from equivar.profiles.schedule import Schedule
@@ -175,8 +175,8 @@ def _peak(feeder: Feeder, profiles: str) -> Scenarios | None:
     if own_profiles(feeder) is None:
         return None
     train = _schedules(feeder, "", (), profiles)[0]
-    parts = chunks(len(train), len(feeder.buses) + len(train.profiles.columns))
-    step = int(np.concatenate([train[part].load_kva.real.sum(axis=1) for part in parts]).argmax())
+    parts = train.parts(len(feeder.buses) + len(train.profiles.columns))
+    step = int(np.concatenate([part.load_kva.real.sum(axis=1) for part in parts]).argmax())
     return train[step : step + 1]
 
 

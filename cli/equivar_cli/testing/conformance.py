@@ -75,12 +75,8 @@ class _Trial:
     """Each scenario returns what it saw, or raises what was wrong."""
 
     def __init__(self, stack: Stack, der_ids: list[str], timeout_s: float) -> None:
-        self._stack, self._grid, self._ids, self._timeout_s = (
-            stack,
-            stack.client,
-            der_ids,
-            timeout_s,
-        )
+        self._stack, self._grid = stack, stack.client
+        self._ids, self._timeout_s = der_ids, timeout_s
         ders, band = {der.id: der for der in stack.study.ders}, stack.study.band
         self._capped = [der_id for der_id in der_ids if ders[der_id].curtail]
         self._names = [*der_ids, *(f"the power of {der_id}" for der_id in self._capped)]

@@ -62,15 +62,14 @@ def command(
     status_url = local_url(host, listener.getsockname()[1]) + "/v1/status"
     join = validate(Join, claim | {"status_url": status_url}, "the options")
     link = Link(grid_url, join, token, transport)
+    agent: CurveAgent | OwnAgent
     if controller is None:
         sources = [Service(url, link.credential) for url in (trainer_url, grid_url) if url]
-        curves = CurveAgent(link, BundleCache(sources, der_ids), epsilon, force)
-        status, respond = curves.status, curves.respond
+        agent = CurveAgent(link, BundleCache(sources, der_ids), epsilon, force)
     else:
-        own = OwnAgent(link, controller, der_ids, epsilon)
-        status, respond = own.status, own.respond
-    serve_status(listener, status, token)
-    link.run(respond)
+        agent = OwnAgent(link, controller, der_ids, epsilon)
+    serve_status(listener, agent.status, token)
+    link.run(agent.respond)
 
 
 def _keep_small() -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, NamedTuple
@@ -90,12 +91,6 @@ class Episodes:
             check_count("episode_steps", episode_steps, most=len(self.study.run))
         if not callable(reward):
             raise InputError(f"reward must be a function of a Truth, not {reward!r}.")
-        self._settings: dict[str, Any] = {
-            "rounds_per_action": rounds_per_action,
-            "episode_steps": episode_steps,
-            "errors": errors,
-            "reward": reward,
-        }
         self._rounds_per_action, self._episode_steps = rounds_per_action, episode_steps
         self._errors, self._reward = errors, reward
         self.der_ids = [der.id for der in study.ders]
@@ -162,7 +157,8 @@ class Episodes:
 
     def score(self, control: Control, seed: int, options: Mapping[str, Any] | None) -> float:
         """The return of the episode with that seed under `control`, on a world of its own."""
-        twin, study = Episodes(self.study, **self._settings), self.study
+        twin, study = copy(self), self.study
+        twin.world = World(study)  # `reset` replaces all else that an episode changes
         fleet = fresh(resolved(control, study))
         agents = agents_for(Fleet.uncontrolled(study.ders) if fleet is None else fleet, study.ders)
         twin.reset(seed, options, np.random.default_rng())

@@ -2,15 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from equivar.control.der import Der
 from equivar.errors import InputError, suggestion
 from equivar.feeder.base import Feeder
 from equivar.study.events import MAX_EVENTS, Cloud, Event, Fault, Load, LoadNoise, Switch
-
-if TYPE_CHECKING:
-    from equivar.study.spec import StudySpec
+from equivar.study.spec import StudySpec
 
 
 def check_event(event: Event, feeder: Feeder, ders: Sequence[Der], steps: int | None) -> None:
@@ -49,7 +46,7 @@ def check_step(step: int, steps: int) -> None:
 
 
 def event_problems(
-    spec: "StudySpec", feeder: Feeder, ders: Sequence[Der], origin: str, steps: int | None = None
+    spec: StudySpec, feeder: Feeder, ders: Sequence[Der], origin: str, steps: int | None = None
 ) -> list[str]:
     """Every problem of a study's `[emulation]` and events. `steps` is the run profile's length."""
     if len(spec.event) > MAX_EVENTS:

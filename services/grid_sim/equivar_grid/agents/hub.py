@@ -115,7 +115,7 @@ class Hub:
         round_ = Round(
             world.round, deadline_s, v_pu, p_kw, q_kvar, low, high, [nan] * count, outcomes
         )
-        round_.time, round_.episode, round_.patient = world.time.isoformat(), self.episode, patient
+        round_.time, round_.episode = world.time.isoformat(), self.episode
         if world.moves_power:
             round_.powers = power_readings(world)
         bundle, now, all_heard = self.bundles["bundle"], monotonic(), unheard not in outcomes

@@ -37,8 +37,6 @@ class Round:
     done: asyncio.Future[None] = field(default_factory=asyncio.Future)
     time: str | None = None
     episode: int | None = None
-    patient: bool = False
-    """It ends when every agent has answered or died, not at a deadline."""
     powers: dict[int, dict[str, float]] = field(default_factory=dict)
     """The further keys of the readings of DERs that can produce less than is available."""
     caps_kw: dict[int, float] = field(default_factory=dict)

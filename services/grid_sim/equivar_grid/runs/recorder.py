@@ -44,7 +44,7 @@ class Recorder:
         self._writer, self._world, self._settings, self._digest = writer, world, settings, digest
         self._thread = ThreadPoolExecutor(1, "recorder")
         self._writing = asyncio.Lock()
-        self._bundle: tuple[dict[str, Any], Mapping[str, bytes]] | None = None
+        self._bundle: tuple[str, float, Mapping[str, bytes]] | None = None
         self._batch, self._run_bytes = Batch(self.run), 0
         self._batch_limit = min(4e6, writer.retain_bytes / 16)
         self._begin_run()
@@ -70,9 +70,9 @@ class Recorder:
         self._run_bytes += _CHANGE_BYTES + len(str(data))
 
     def add_bundle(self, bundle_id: str, epsilon: float, files: Mapping[str, bytes]) -> None:
-        self._bundle = {"id": bundle_id, "epsilon": epsilon}, files
+        self._bundle = bundle_id, epsilon, files
         self._batch.bundles[bundle_id] = files
-        self.add_change("bundle", self._bundle[0])
+        self.add_change("bundle", {"id": bundle_id, "epsilon": epsilon})
 
     async def flush(self) -> None:
         """Return once all that was added is on disk, or `problem` says why it is not."""
@@ -169,5 +169,4 @@ class Recorder:
         self.run += 1
         self._batch, self._run_bytes = Batch(self.run, (study.name, header)), 0
         if self._bundle:
-            data, files = self._bundle
-            self.add_bundle(data["id"], data["epsilon"], files)
+            self.add_bundle(*self._bundle)

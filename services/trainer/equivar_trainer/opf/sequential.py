@@ -52,18 +52,15 @@ def solve_opf(
         return channels.as_run(some.der_kw, _optimise(driven, some, channels, band, curvature))
 
     setpoints, width = np.empty((count, len(span))), len(plant.nodes) * len(span)
-    if count and plant.switchgear.names and scenarios.taps is None:
-        parts = []
-        for rows in chunks(count, width):
-            progress("Solving the OPF", rows.start, count)
+    taps_move, parts = count and plant.switchgear.names and scenarios.taps is None, []
+    for rows in chunks(count, width):
+        progress("Solving the OPF", rows.start, count)
+        if taps_move:
             setpoints[rows], solved = with_live_controls(driven, scenarios[rows], optimise)
             parts += solved
-        solutions = concatenate(parts)
-    else:
-        for rows in chunks(count, width):
-            progress("Solving the OPF", rows.start, count)
+        else:
             setpoints[rows] = optimise(scenarios[rows])
-        solutions = driven.solve(scenarios, setpoints)
+    solutions = concatenate(parts) if taps_move else driven.solve(scenarios, setpoints)
     progress("Solving the OPF", count, count)
     q_kvar, p_kw = channels.split(scenarios.der_kw, setpoints)
     solutions = replace(

@@ -172,7 +172,7 @@ def _timeline(
         low, high = (np.repeat(each[:-1], 2) for each in (low, high))
         axes.fill_between(edges.repeat(2)[1:-1], low, high, color=colour, linewidth=0.5)
     if nominal:
-        axes.axhline(nominal, color=LIMIT, linestyle="--", linewidth=1)
+        svg.draw_limit(axes, nominal)
     axes.update_datalim([(_dates.date2num(starts[0]), 0)])
     axes.autoscale_view()
     axes.set(title=title, ylabel=unit)

@@ -179,7 +179,7 @@ def cases_of(plan: Plan) -> Iterator[Case | Result]:
         names.add(name)
         for seed, scale, controller in variants:
             blank = Result(name, parcel.spec.seed if seed is None else seed, scale, controller)
-            yield Case(blank, parcel, plan.keep_ratings, _RELEASE)
+            yield Case(blank, parcel, plan.keep_ratings)
 
 
 def run_case(case: Case) -> Result:
