@@ -1,7 +1,6 @@
 import math
 import sys
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -22,22 +21,15 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
         raise click.BadParameter(cause, param_hint=option) from None
 
 
-@click.command("sweep")
+@click.command("sweep", context_settings={"show_default": True})
 @click.argument("studies", metavar="[STUDY]...", nargs=-1, type=PATH)
 @click.option("--out", type=PATH, metavar="DIR", required=True, help="Folder for the results.")
-@click.option(
-    "--pv",
-    metavar="A,B",
-    default="0.5,0.75,1,1.25,1.5,2",
-    show_default=True,
-    help="Factors on the solar.",
-)
+@click.option("--pv", metavar="A,B", default="0.5,0.75,1,1.25,1.5,2", help="Factors on the solar.")
 @click.option("--seeds", metavar="A,B", help="Default: each study's own.")
 @click.option(
     "--controllers",
     metavar="A,B",
     default="closed-loop",
-    show_default=True,
     help="Any that `equivar compare` knows. No control always runs.",
 )
 @click.option("--keep-ratings", is_flag=True, help="Do not scale the inverters with the solar.")
@@ -46,7 +38,6 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
     type=float,
     metavar="PERCENT",
     default=0.0,
-    show_default=True,
     help="Share of steps that may be above the band within the hosting capacity.",
 )
 @click.option(
@@ -54,7 +45,6 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
     type=float,
     metavar="PERCENT",
     default=100.0,
-    show_default=True,
     help="Highest loading of a rated line or transformer within the hosting capacity.",
 )
 @click.option(
@@ -62,7 +52,6 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
     type=float,
     metavar="PERCENT",
     default=3.0,
-    show_default=True,
     help="Share of the DERs' energy that may be curtailed within the hosting capacity.",
 )
 @click.option(
@@ -102,9 +91,9 @@ def command(
 
     from equivar_trainer.comparison.controllers import known_controllers
     from equivar_trainer.report import files, hosting
-    from equivar_trainer.sweep import Plan, sweep
+    from equivar_trainer.sweep import Plan
     from equivar_trainer.sweep.hosting import Tolerances, hosting_curves
-    from equivar_trainer.sweep.runner import serially
+    from equivar_trainer.sweep.runner import run_sweep
 
     plan = Plan(
         studies=tuple(dict.fromkeys(studies)) or (None,),
@@ -115,14 +104,14 @@ def command(
     )
     for name in *_FILES, "cases/any.json":
         files.check_writable(out / name)
-    with progress_bars() as progress:
-        if serial:
-            done = sweep(plan, out / "cases", serially, progress)
-        else:
-            from equivar_trainer.sweep.cluster import on_dask
+    if workers is None and scheduler is None and not serial:
+        from dask.system import CPU_COUNT
 
-            execute = partial(on_dask, scheduler=scheduler, workers=workers, progress=progress)
-            done = sweep(plan, out / "cases", execute, progress)
+        workers = CPU_COUNT
+    with progress_bars() as progress:
+        done = run_sweep(
+            plan, out / "cases", workers=workers, scheduler=scheduler, progress=progress
+        )
     curves = hosting_curves(
         done.results,
         tolerate,
