@@ -76,10 +76,8 @@ class Trial:
     def best_effort(self, band: Band) -> Voltages:
         """The run made anew, with the best of a few settings at each step that is out of band."""
         rows = np.flatnonzero(self.uncontrolled.outside(band))
-        middle_pu, half_pu = (
-            (band.v_max_pu + band.v_min_pu) / 2,
-            (band.v_max_pu - band.v_min_pu) / 2,
-        )
+        middle_pu = (band.v_max_pu + band.v_min_pu) / 2
+        half_pu = (band.v_max_pu - band.v_min_pu) / 2
         droop = np.nan_to_num((middle_pu - self.uncontrolled.der_pu[rows]) / half_pu)
         settings = [self._none[rows] + effort for effort in (*EFFORTS, 1, -1)]
         settings += [(gain * droop).clip(-1, 1) for gain in _DROOP_GAINS]

@@ -55,28 +55,28 @@ class Recorded:
     """A run's own series, at one thinning. As the window moves, only new rounds are read."""
 
     def __init__(self, run: int, header: Header, choice: Choice, size: int) -> None:
-        self._run, self._header, self._choice, self._size = run, header, choice, size
+        self.run, self.header, self.choice, self.size = run, header, choice, size
         self.names = list(self._columns(np.empty(0, header.row)))
         self.envelope = Envelope.empty(len(self.names))
         self.after = self.until = 0
 
     def cover(self, reader: Reader, after: int, until: int, deadline: float) -> None:
         """Hold the rounds after `after`, up to `until` or as far as `deadline` allows."""
-        splits_a_point = after != self.after and after % self._size != 0
+        splits_a_point = after != self.after and after % self.size != 0
         if splits_a_point or not self.after <= after <= self.until <= until:
             self.envelope, self.until = Envelope.empty(len(self.names)), after
         self.envelope, self.after = self.envelope.after(after), after
         for rows in self._pieces(reader, until):
             values = np.column_stack(list(self._columns(rows).values()))
             piece = Envelope(rows["round"], values, values)
-            self.envelope = thinned([self.envelope, piece], self._size)
+            self.envelope = thinned([self.envelope, piece], self.size)
             self.until = int(rows["round"][-1])
             if monotonic() > deadline:
                 break
 
     def _pieces(self, reader: Reader, until: int) -> Iterator[Rows]:
-        row, gathered = self._header.row, bytearray()
-        for rows in reader.rows(self._run, self.until):
+        row, gathered = self.header.row, bytearray()
+        for rows in reader.rows(self.run, self.until):
             is_last = len(rows) > 0 and rows["round"][-1] >= until
             gathered += (rows[rows["round"] <= until] if is_last else rows).tobytes()
             if is_last:
@@ -88,7 +88,7 @@ class Recorded:
             yield np.frombuffer(gathered, row)
 
     def _columns(self, rows: Rows) -> dict[str, Vector]:
-        header, v_pu, q_kvar, outcome = self._header, rows["v_pu"], rows["q_kvar"], rows["outcome"]
+        header, v_pu, q_kvar, outcome = self.header, rows["v_pu"], rows["q_kvar"], rows["outcome"]
         return {
             "v_min_pu": v_pu.min(axis=1),
             "v_max_pu": v_pu.max(axis=1),
@@ -97,28 +97,18 @@ class Recorded:
             "q_max_kvar": q_kvar.max(axis=1),
             "collapsed": np.isnan(rows["loss_kw"]),
             "ders_missed": np.isin(outcome, [Outcome.MISSED, Outcome.REJECTED]).sum(axis=1),
-            **{f"v:{header.nodes[n]}:pu": v_pu[:, n] for n in self._choice.nodes},
-            **{f"q:{header.ders[n]}:kvar": q_kvar[:, n] for n in self._choice.ders},
+            **{f"v:{header.nodes[n]}:pu": v_pu[:, n] for n in self.choice.nodes},
+            **{f"q:{header.ders[n]}:kvar": q_kvar[:, n] for n in self.choice.ders},
             **(self._powers(rows) if header.has_powers else {}),
         }
 
     def _powers(self, rows: Rows) -> dict[str, Vector]:
         produced_kw, curtailed_kw = rows["p_produced_kw"], rows["p_kw"] - rows["p_produced_kw"]
         found = {"produced_kw": produced_kw.sum(axis=1), "curtailed_kw": curtailed_kw.sum(axis=1)}
-        for n in self._choice.ders:
-            der = self._header.ders[n]
+        for n in self.choice.ders:
+            der = self.header.ders[n]
             found |= {f"p:{der}:kw": produced_kw[:, n], f"curtailed:{der}:kw": curtailed_kw[:, n]}
         return found
-
-
-@dataclass(frozen=True)
-class _Found:
-    header: Header
-    choice: Choice
-    size: int
-    until: int
-    recorded: Recorded
-    changes: list[Change]
 
 
 class Histories:
@@ -130,15 +120,16 @@ class Histories:
 
     async def get(self, wanted: Selection) -> History:
         async with self._busy:
-            found = await asyncio.to_thread(self._read, wanted)
+            recorded, until, changes = await asyncio.to_thread(self._read, wanted)
             twin = _kept(
-                self._twins, wanted.run, lambda: Twin(self._study, found.header), _TWINS_KEPT
+                self._twins, wanted.run, lambda: Twin(self._study, recorded.header), _TWINS_KEPT
             )
-            twin.expect(found.changes)
-            await twin.walk(min(found.recorded.until, found.until), monotonic() + _WORK_S)
-            return _history(wanted.run, found, twin)
+            twin.expect(changes)
+            await twin.walk(min(recorded.until, until), monotonic() + _WORK_S)
+            return _history(recorded, twin, until)
 
-    def _read(self, wanted: Selection) -> _Found:
+    def _read(self, wanted: Selection) -> tuple[Recorded, int, list[Change]]:
+        """What the store gave in time, the last round wanted, and the changes new to the twin."""
         run = wanted.run
         with Reader(self._store) as reader:
             header = reader.header(run)
@@ -160,7 +151,7 @@ class Histories:
             )
             recorded.cover(reader, after, until, monotonic() + _WORK_S)
             seen = self._twins[run].last_change if run in self._twins else 0
-            return _Found(header, choice, size, until, recorded, list(reader.changes(run, seen)))
+            return recorded, until, list(reader.changes(run, seen))
 
 
 def _window(wanted: Selection, first_round: int, last_round: int) -> tuple[int, int, int]:
@@ -189,22 +180,22 @@ def _kept(cache: dict[Hashable, Kept], key: Hashable, make: Callable[[], Kept], 
     return cache[key]
 
 
-def _history(run: int, found: _Found, twin: Twin) -> History:
-    recorded, rounds = found.recorded, found.recorded.envelope.last_round
+def _history(recorded: Recorded, twin: Twin, until: int) -> History:
+    rounds = recorded.envelope.last_round
     reached = rounds[rounds <= twin.round]
-    twin_series = twin.series(recorded.after, reached, found.choice.nodes)
+    twin_series = twin.series(recorded.after, reached, recorded.choice.nodes)
     marks = [mark for mark in twin.marks if recorded.after <= mark.round < recorded.until]
     return History(
-        run=run,
+        run=recorded.run,
         after=recorded.after,
-        rounds_per_point=found.size,
+        rounds_per_point=recorded.size,
         round=rounds.tolist(),
         time=[*twin.times(reached), *[None] * (len(rounds) - len(reached))],
         series=_series(recorded.names, recorded.envelope, len(rounds))
         | _series(*twin_series, len(rounds)),
         marks=marks[-MAX_MARKS:],
         marks_left_out=max(len(marks) - MAX_MARKS, 0),
-        complete=recorded.until == found.until and len(reached) == len(rounds),
+        complete=recorded.until == until and len(reached) == len(rounds),
     )
 
 
