@@ -19,7 +19,7 @@ from equivar.feeder.base import Feeder, FeederSpec
 from equivar.feeder.load import read_feeder
 from equivar.feeder.pandapower.networks import simbench_code
 from equivar.files import Folder
-from equivar.plant.base import Scenarios, chunks
+from equivar.plant.base import Scenarios
 from equivar.profiles.load import Setting, load_profiles
 from equivar.profiles.model import Profiles
 from equivar.profiles.schedule import Schedule
@@ -31,7 +31,6 @@ from equivar.study.spec import StudySpec
 from equivar.study.uncertainty import TYPICAL_UNCERTAINTY
 from equivar_cli.starter import sites
 from equivar_cli.starter.band import USUAL, Choice, judge_band, search_band
-from equivar_cli.starter.sites import rooftops
 from equivar_cli.starter.trial import Trial
 
 _MODEL = '# model = "linear"  # the default is "ac"\n'
@@ -87,7 +86,6 @@ _APART = """\
 _TOO_SHORT = """\
 # The shapes are too short to split, so the run is these steps with every load moved by up to
 # ±10 %. For the loads exactly as the model has them, add run = "model"."""
-
 _WEEK_DAYS, _YEAR_DAYS, _SEASONS = 7, 365, 4
 _DAYS_INTO_SEASON = 10
 """Keeps the first week clear of the new year's holidays."""
@@ -160,7 +158,7 @@ def _placed(
 ) -> sites.Sites:
     given = sites.given(feeder, wanted) if wanted else None
     if rooftop_kw is not None:
-        return rooftops(feeder, rooftop_kw, given)
+        return sites.rooftops(feeder, rooftop_kw, given)
     return given or sites.own(feeder) or sites.proposed(feeder, _peak(feeder, profiles))
 
 
@@ -177,8 +175,8 @@ def _peak(feeder: Feeder, profiles: str) -> Scenarios | None:
     if own_profiles(feeder) is None:
         return None
     train = _schedules(feeder, "", (), profiles)[0]
-    parts = chunks(len(train), len(feeder.buses) + len(train.profiles.columns))
-    step = int(np.concatenate([train[part].load_kva.real.sum(axis=1) for part in parts]).argmax())
+    parts = train.parts(len(feeder.buses) + len(train.profiles.columns))
+    step = int(np.concatenate([part.load_kva.real.sum(axis=1) for part in parts]).argmax())
     return train[step : step + 1]
 
 
@@ -249,6 +247,7 @@ def own_profiles(feeder: Feeder) -> Profiles | None:
 
 
 def profiles_table(feeder: Feeder, source: str) -> str:
+    """The text of the `[profiles]` table: the feeder's own profiles where it has any."""
     if simbench_code(source):
         return _SIMBENCH_WEEKS + _periods(_SIMBENCH_MONDAYS, _WEEK_DAYS)
     profiles, shapes = own_profiles(feeder), model_shapes(feeder)

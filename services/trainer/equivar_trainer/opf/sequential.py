@@ -21,7 +21,6 @@ _VOLTAGE_UNIT_PU = 0.01
 """About what a DER's whole range moves a voltage, which keeps a program's rows near 1."""
 _TOLERANCE = 1e-6
 """On scaled voltages and gradients: 1e-8 p.u., and a millionth of a DER's range."""
-
 _MOST_ANSWERS = 6
 """To tap moves within one step. An OPF and a regulator that chase each other stop here."""
 
@@ -53,18 +52,15 @@ def solve_opf(
         return channels.as_run(some.der_kw, _optimise(driven, some, channels, band, curvature))
 
     setpoints, width = np.empty((count, len(span))), len(plant.nodes) * len(span)
-    if count and plant.switchgear.names and scenarios.taps is None:
-        parts = []
-        for rows in chunks(count, width):
-            progress("Solving the OPF", rows.start, count)
+    taps_move, parts = count and plant.switchgear.names and scenarios.taps is None, []
+    for rows in chunks(count, width):
+        progress("Solving the OPF", rows.start, count)
+        if taps_move:
             setpoints[rows], solved = with_live_controls(driven, scenarios[rows], optimise)
             parts += solved
-        solutions = concatenate(parts)
-    else:
-        for rows in chunks(count, width):
-            progress("Solving the OPF", rows.start, count)
+        else:
             setpoints[rows] = optimise(scenarios[rows])
-        solutions = driven.solve(scenarios, setpoints)
+    solutions = concatenate(parts) if taps_move else driven.solve(scenarios, setpoints)
     progress("Solving the OPF", count, count)
     q_kvar, p_kw = channels.split(scenarios.der_kw, setpoints)
     solutions = replace(
