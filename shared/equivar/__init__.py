@@ -86,48 +86,8 @@ __all__ = [
     "simulate",
 ]
 
-_NAMES = LazyNames(
-    __name__,
-    {
-        "agent": {
-            "client.agent": ["Agent"],
-            "client.grid": ["GridClient"],
-            "client.http": ["RefusedError"],
-            "control.certificate": ["Certificate"],
-            "control.controller": ["Controller", "CurveController", "Reading", "Setpoint"],
-            "control.curves": ["BlendedCurve", "Hats", "Headroom", "PiecewiseCurve", "TanhCurve"],
-            "control.der": ["Band", "Der"],
-            "control.fleet": ["Fleet", "droop_curves"],
-            "controllers": ["OnnxController", "load_controller"],
-            "errors": [
-                "CertificateError",
-                "EquivarError",
-                "InputError",
-                "PowerFlowDivergedError",
-                "ServiceError",
-            ],
-        },
-        "sim": {
-            "bundle.store": ["Bundle", "load_bundle", "make_bundle"],
-            "simulation.results": ["Run"],
-            "feeder.base": ["Feeder"],
-            "feeder.load": ["load_feeder"],
-            "study.certify": ["certify_curves"],
-            "simulation.simulate": ["simulate"],
-            "study.load": ["load_study"],
-            "study.model": ["Study"],
-        },
-        "learning": {
-            "learning": [
-                "DerParallelEnv",
-                "FleetEnv",
-                "PolicyController",
-                "Truth",
-                "band_then_loss",
-            ],
-        },
-    },
-)
+_EXTRAS = dict.fromkeys(["bundle", "feeder", "simulation", "study"], "sim")
+_NAMES = LazyNames(__name__, __file__, {"": "agent", "learning": "learning", **_EXTRAS})
 __all__[:] = _NAMES.installed()
 forward_old_names()
 

@@ -1,8 +1,10 @@
 """A package's public names, each imported on first use."""
 
+import ast
 from collections.abc import Mapping
 from importlib import import_module
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 _TELLTALE_MODULES = {
@@ -16,15 +18,19 @@ _TELLTALE_MODULES = {
 
 
 class LazyNames:
-    """`homes` gives, for each extra, the modules of `package` that need it, with their names."""
+    """The names that the package's `__init__.py` imports under `if TYPE_CHECKING`.
 
-    def __init__(self, package: str, homes: Mapping[str, Mapping[str, list[str]]]) -> None:
-        self._package = package
+    `extras` gives the extra that each of its subpackages needs, and under "" that of the others.
+    """
+
+    def __init__(self, package: str, init_file: str, extras: Mapping[str, str]) -> None:
+        self._package, statements = package, ast.parse(Path(init_file).read_bytes()).body
+        (for_types,) = (each.body for each in statements if isinstance(each, ast.If))
         self._homes = {
-            name: (extra, f"{package}.{module}")
-            for extra, modules in homes.items()
-            for module, names in modules.items()
-            for name in names
+            alias.name: (extras.get(each.module.split(".")[1], extras[""]), each.module)
+            for each in for_types
+            if isinstance(each, ast.ImportFrom) and each.module
+            for alias in each.names
         }
 
     def load(self, name: str) -> Any:

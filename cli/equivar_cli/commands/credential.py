@@ -14,7 +14,7 @@ def command(der_ids: tuple[str, ...]) -> None:
     It can set these DERs and fetch curves, and nothing else. Give it to the agent as its own
     EQUIVAR_TOKEN.
     """
-    from equivar.study.spec import DER_ID_PATTERN
+    from equivar.control.der import DER_ID_PATTERN
 
     token = operator_token()
     if token is None:

@@ -36,22 +36,7 @@ __all__ = [
     "write_report",
 ]
 
-_NAMES = LazyNames(
-    __name__,
-    {
-        "trainer": {
-            "comparison": ["Comparison", "Outcome", "compare"],
-            "export": ["Export", "export_settings"],
-            "sweep.cases": ["Plan"],
-            "sweep.hosting": ["HostingCurve", "hosting_curves"],
-            "sweep.runner": ["Sweep", "run_sweep"],
-            "training": ["train"],
-        },
-        "report": {
-            "report.page": ["write_report"],
-        },
-    },
-)
+_NAMES = LazyNames(__name__, __file__, {"": "trainer", "report": "report"})
 __all__[:] = _NAMES.installed()
 
 

@@ -8,7 +8,7 @@ import click
 from equivar.web.bind import LOOPBACK, listen, local_url
 from equivar.web.credentials import operator_token
 from equivar.web.program import run, start_logging
-from equivar_trainer.service.jobs import JobLimits
+from equivar_trainer.service.limits import JobLimits
 
 _PATH = click.Path(path_type=Path)
 

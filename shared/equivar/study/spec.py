@@ -4,8 +4,7 @@ from typing import Annotated, Final, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from equivar.control.der import DER_ID_PATTERN as DER_ID_PATTERN
-from equivar.control.der import Curtail, Priority
+from equivar.control.der import DER_ID_PATTERN, Curtail, Priority
 from equivar.feeder.base import FeederSpec
 from equivar.profiles.spec import ProfilesSpec
 from equivar.schema import Section

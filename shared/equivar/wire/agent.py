@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt
 
-from equivar.control.controller import Reading as Reading
+from equivar.control.controller import Reading
 from equivar.schema import Section
 
 IDLE_S = 1.0

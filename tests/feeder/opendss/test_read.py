@@ -4,10 +4,10 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
+from equivar.control.der import DER_ID_PATTERN
 from equivar.errors import InputError
 from equivar.feeder.opendss import read_opendss
 from equivar.profiles.schedule import nominal
-from equivar.study.spec import DER_ID_PATTERN
 from tests.feeder.opendss.plain import HILLSIDE, PlainOpenDss
 from tests.feeder.peer import solve
 

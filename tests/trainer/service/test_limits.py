@@ -2,7 +2,7 @@ import psutil
 import pytest
 
 from equivar.errors import InputError
-from equivar_trainer.service.jobs import JobLimits
+from equivar_trainer.service.limits import JobLimits
 from tests.waiting import until
 
 

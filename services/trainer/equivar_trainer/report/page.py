@@ -69,7 +69,6 @@ def render(comparison: Comparison) -> str:
         columns=columns,
         results_head=[("Controller", ""), *((column.title, column.unit) for column in columns)],
         switching=tables.switching_columns(comparison),
-        curtailed=tables.curtailment_columns(comparison),
         curtailment=curtailment.section(comparison),
         curtailment_csv=tables.curtailment_csv(comparison),
         fragility=fragility,

@@ -28,7 +28,8 @@ from equivar.web import api_pages
 from equivar.web.guard import Guard
 from equivar.web.problems import answer_error
 from equivar_trainer.service.catalog import BundleEntry, Catalog, study_digest
-from equivar_trainer.service.jobs import MAX_OPEN_JOBS, Job, JobLimits, JobQueue
+from equivar_trainer.service.jobs import MAX_OPEN_JOBS, Job, JobQueue
+from equivar_trainer.service.limits import JobLimits
 from equivar_trainer.service.submission import JOB_EXAMPLES, JobRequest
 
 MAX_BODY_BYTES = 64 * 2**20

@@ -8,6 +8,7 @@ from math import sqrt
 
 import numpy as np
 
+from equivar.control.channels import CAP
 from equivar.errors import listing
 from equivar.feeder.base import Generator, VoltVar
 from equivar.feeder.opendss.positive import reporting_factor
@@ -21,7 +22,7 @@ _FITTING_PU = 0.75, 1.33
 """Wide enough for neighbouring voltage classes, and too narrow for a stray √3 or 2."""
 _REACH_PU = 0.5, 1.5
 """The engine runs a curve on beyond its ends. No power flow of use is outside these voltages."""
-_COMBINED = {"vv_vw": "the Volt/Watt half", "vv_drc": "the dynamic reactive current"}
+_COMBINED = {"vv_vw": f"the {CAP.title} half", "vv_drc": "the dynamic reactive current"}
 
 
 def rating_pu(engine: Engine, unit: Element, bus: Bus) -> float:

@@ -79,10 +79,6 @@ def nodes_of_same_bus(node_index: dict[str, int]) -> Indices:
     return same_bus
 
 
-bus_mates = nodes_of_same_bus
-"""Its name in release 0.1."""
-
-
 @compiled
 def _iterate(
     lower: Compressed,

@@ -102,14 +102,14 @@ def set_ders(layout: Layout, der_kw: Vector, q_kvar: Vector, at: Lanes, lane: in
 
 @subroutine
 def set_scenario(
-    layout: Layout, drive: Injections, row: int, q_kvar: Vector, at: Lanes, lane: int
+    layout: Layout, injections: Injections, row: int, q_kvar: Vector, at: Lanes, lane: int
 ) -> None:
     """Put a scenario in a lane. It starts from no voltage, so no result depends on an earlier."""
     for n in range(layout.first_der_port):
-        kva, share = drive.kva[row, layout.ports[n]["owner"]], layout.ports[n]["share"]
+        kva, share = injections.kva[row, layout.ports[n]["owner"]], layout.ports[n]["share"]
         at.kva[n, 0, lane], at.kva[n, 1, lane] = share * kva.real, share * kva.imag
-    set_ders(layout, drive.der_kw[row], q_kvar, at, lane)
-    at.source_scale[lane] = drive.source_scale[row]
+    set_ders(layout, injections.der_kw[row], q_kvar, at, lane)
+    at.source_scale[lane] = injections.source_scale[row]
     forget(at, lane)
 
 

@@ -162,7 +162,7 @@ def _keep(layout: Layout, gear: ControlArrays, at: Lanes, lane: int, to: Results
 def solve_each(
     layout: Layout,
     gear: ControlArrays,
-    drive: Injections,
+    injections: Injections,
     q_kvar: Matrix,
     rows: Indices,
     at: Lanes,
@@ -171,7 +171,7 @@ def solve_each(
     """Solve those rows one after the other, in one lane."""
     for row in rows:
         _hold(gear, to, row)
-        set_scenario(layout, drive, row, q_kvar[row], at, ZERO)
+        set_scenario(layout, injections, row, q_kvar[row], at, ZERO)
         solve_one(layout, gear, at, to.live)
         feeder_voltages(layout, gear, at, None, to.v_pu[row : row + 1], to.loss_kw[row : row + 1])
         _keep(layout, gear, at, ZERO, to, row)
@@ -182,7 +182,7 @@ def solve_each(
 def solve_together(
     layout: Layout,
     gear: ControlArrays,
-    drive: Injections,
+    injections: Injections,
     q_kvar: Matrix,
     rows: Indices,
     at: Lanes,
@@ -201,7 +201,7 @@ def solve_together(
     for first in range(0, len(rows), width):
         for lane in range(width):
             row = rows[min(first + lane, len(rows) - 1)]
-            set_scenario(layout, drive, row, q_kvar[row], at, lane)
+            set_scenario(layout, injections, row, q_kvar[row], at, lane)
         iterate(layout, gear.factors, at, width)
         feeder_voltages(layout, gear, at, width, v_pu, loss_kw)
         for lane in range(min(width, len(rows) - first)):

@@ -135,7 +135,7 @@ def check_arguments(arguments: Mapping[str, Any]) -> None:
         "U": len(layout.source_amps),
     }
     arrays = dict(arguments)
-    for name in {"gear", "drive", "to"} & set(arguments):
+    for name in {"gear", "injections", "to"} & set(arguments):
         arrays |= arguments[name]._asdict()
     check_shapes(arrays, _SHAPES, sizes)
     check_shapes(arguments["at"]._asdict(), _LANE_SHAPES, sizes)

@@ -51,7 +51,7 @@ class _Job(NamedTuple):
 
     layout: Layout
     gear: ControlArrays
-    drive: Injections
+    injections: Injections
 
 
 class ThreePhasePlant:
@@ -224,8 +224,8 @@ class ThreePhasePlant:
         if not positions.shape == is_reversed.shape == hunts.shape == self._network.controls.shape:
             raise ValueError("the switchgear does not have one value for each control")
         gear = ControlArrays(positions, is_reversed, operations, hunts, *self._factored[1:])
-        drive = Injections(kva, np.array(scenarios.der_kw, dtype=float, order="C"), scale)
-        yield _Job(layout, gear, drive)
+        injections = Injections(kva, np.array(scenarios.der_kw, dtype=float, order="C"), scale)
+        yield _Job(layout, gear, injections)
         if scenarios.taps is None and now.names:
             self.switchgear = Switchgear(now.names, now.is_regulator, *gear[:4])
 
@@ -258,7 +258,7 @@ def _solutions(results: kernels.Results) -> Solutions:
 class ThreePhaseStepper(NamedTuple):
     layout: Layout
     gear: ControlArrays
-    drive: Injections
+    injections: Injections
     at: Lanes
     before_pu: Array
     """The voltages across the ports a round earlier."""
@@ -284,7 +284,7 @@ def _begin_step(stepper: ThreePhaseStepper, step: int, p_kw: Vector, q_kvar: Vec
     if not s.live:
         for n in range(len(s.gear.positions)):
             s.gear.positions[n] = s.taps[step, n]
-    flow.set_scenario(s.layout, s.drive, step, q_kvar, s.at, flow.ZERO)
+    flow.set_scenario(s.layout, s.injections, step, q_kvar, s.at, flow.ZERO)
     flow.set_ders(s.layout, p_kw, q_kvar, s.at, flow.ZERO)
     return _solve(s, step)
 
