@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -54,9 +55,9 @@ def test_every_old_name_gives_the_thing_at_its_new_place():
             module, _, names = old.partition(":")
             home, _, new_name = (new or "equivar").partition(":")
             old_module, new_module = import_module(module), import_module(home)
-            public = [name for name in vars(new_module) if new and not name.startswith("_")]
+            public = [name for name in vars(new_module) if new and name[0].isalpha()]
             for name in names.split() or [n for n in public if f"{module}.{n}" not in OLD_NAMES]:
-                assert getattr(old_module, name) is getattr(new_module, new_name or name), old
+                assert getattr(old_module, name) is attrgetter(new_name or name)(new_module), old
 
 
 @pytest.mark.parametrize(

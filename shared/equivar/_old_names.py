@@ -6,10 +6,12 @@ To move something, add a line to `MOVED`. Nothing else in the source knows of th
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
@@ -33,6 +35,8 @@ MOVED: dict[str, str | None] = {
     "equivar.emulation.clock": "equivar.simulation.clock",
     "equivar.emulation.curtailment": "equivar.simulation.results",
     "equivar.emulation.frames": "equivar.simulation.results",
+    "equivar.emulation.frames:der_frame": "equivar.simulation.results:Run.der_frame",
+    "equivar.emulation.frames:step_frame": "equivar.simulation.results:Run.to_frame",
     "equivar.emulation.oscillation": "equivar.simulation.settling",
     "equivar.emulation.oscillation:SwingWatch": "equivar.simulation.stability",
     "equivar.emulation.results": "equivar.simulation.results",
@@ -158,6 +162,7 @@ MOVED: dict[str, str | None] = {
     "equivar_trainer.breakpoints": "equivar_trainer.methods.breakpoints",
     "equivar_trainer.breakpoints:REACH_PU": "equivar_trainer.shapes.breakpoints",
     "equivar_trainer.channels:Channels": "equivar.control.channels",
+    "equivar_trainer.channels:curtailing_as": "equivar.study.model:Study.curtailing_as",
     "equivar_trainer.comparison.baselines": "equivar_trainer.comparison.controllers",
     "equivar_trainer.comparison.compare:Comparison Outcome": "equivar_trainer.comparison.outcomes",
     "equivar_trainer.comparison.controllers:ALL_CONTROLLERS": "equivar_trainer.comparison.controllers:SELECTABLE",
@@ -245,11 +250,12 @@ def _forwarded(module: str, name: str) -> Any:
     if name == "__all__" and module in MOVED:
         return _names_of(module)
     place = _NAMES.get((module, name)) or MOVED.get(module)
-    if place and not name.startswith("__"):
-        home, _, new_name = place.partition(":")
-        if hasattr(found := import_module(home), new_name := new_name or name):
-            _warn(f"{module}.{name}", f"{home}.{new_name}")
-            return getattr(found, new_name)
+    if place and name.isidentifier() and not name.startswith("__"):
+        place = place if ":" in place else f"{place}:{name}"
+        with suppress(AttributeError):
+            found = resolve_name(place)
+            _warn(f"{module}.{name}", place.replace(":", "."))
+            return found
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 

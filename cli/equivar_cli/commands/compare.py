@@ -158,7 +158,6 @@ def _print_results(comparison: "Comparison") -> None:
     from equivar_trainer.report import tables
 
     columns = [column for column in tables.result_columns(comparison) if column.heading]
-    switching = [column.heading for column in tables.switching_columns(comparison)]
     rows = ([o.name, *(column.cell(o) for column in columns)] for o in comparison.outcomes.values())
     print_table(["Controller", *(column.heading for column in columns)], rows)
     profiles = comparison.study.run.profiles
@@ -169,7 +168,7 @@ def _print_results(comparison: "Comparison") -> None:
     )
     if uncertified := [outcome.name for outcome in comparison.local if not outcome.certified]:
         click.echo(f"Uncertified: {', '.join(uncertified)}.")
-    if switching:
+    if switching := tables.switching_columns(comparison):
         click.echo(f"{' and '.join(switching)}: operations in the run.")
     for name, outcome in comparison.outcomes.items():
         if outcome.run.hunting_controls:

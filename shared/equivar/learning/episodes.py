@@ -174,9 +174,9 @@ class Episodes:
             raise InputError("no episode is under way. Call reset first.")
         rounds = min(self._rounds_per_action, self._end_round - world.round)
         rewards, judged = np.zeros(len(self.der_ids)), None
-        for sample, setting, count, _ in play_rounds(world, agents, rounds, AT_REST_SHARE):
+        for sample, count, _ in play_rounds(world, agents, rounds, AT_REST_SHARE):
             if sample.solved is not judged:
-                truth, judged = Truth.of(self.study, sample, setting), sample.solved
+                truth, judged = Truth.of(self.study, sample, world.sampled), sample.solved
                 reward = self._checked(self._reward(truth))
             rewards += reward * (count / rounds)
         return Transition(self._observe(), rewards, world.round >= self._end_round, truth.info())

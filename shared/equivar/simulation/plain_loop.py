@@ -14,7 +14,7 @@ from equivar.plant.base import Plant, Scenarios, Solutions, concatenate
 from equivar.progress import Progress, quiet
 from equivar.simulation.agents import Agents, CurveAgents, OwnAgents, agents_for
 from equivar.simulation.results import Run
-from equivar.simulation.running_plant import RunningPlant, Sample, Setting
+from equivar.simulation.running_plant import RunningPlant, Sample
 from equivar.simulation.settling import (
     AT_REST_SHARE,
     NEVER_AT_REST,
@@ -37,7 +37,6 @@ class Played(NamedTuple):
     """One round, or several that were skipped because nothing moves in them."""
 
     sample: Sample
-    setting: Setting
     rounds: int
     left: float
     """The largest `share_left` of any channel, as it began."""
@@ -64,7 +63,7 @@ def play_rounds(
                 on_change()
         if world.stays_still(resting):
             sample = world.skip(end - before)
-            yield Played(sample, world.sampled, world.round - before, 0.0)
+            yield Played(sample, world.round - before, 0.0)
             continue
         setpoints, left = world.setpoints(), np.inf
         sample = world.apply(*agents.answers(world))
@@ -72,7 +71,7 @@ def play_rounds(
             moved = world.setpoints_of(sample.q_kvar, world.sampled)
             left = float(share_left(setpoints, moved, epsilons, spans).max())
         resting = resting + 1 if left <= at_rest else 0
-        yield Played(sample, world.sampled, 1, left)
+        yield Played(sample, 1, left)
 
 
 def play_step(
@@ -91,8 +90,8 @@ def play_step(
     rounds = min(world.rounds_per_step, most_rounds or world.rounds_per_step)
     path, left = np.empty((rounds + 1, len(spans))), np.zeros(rounds)
     path[0], done = world.setpoints(), 0
-    for sample, setting, count, share in play_rounds(world, agents, rounds, at_rest, on_change):
-        path[done + 1 : done + 1 + count] = world.setpoints_of(sample.q_kvar, setting)
+    for sample, count, share in play_rounds(world, agents, rounds, at_rest, on_change):
+        path[done + 1 : done + 1 + count] = world.setpoints_of(sample.q_kvar, world.sampled)
         left[done] = share
         done += count
     if not isinstance(agents, CurveAgents):  # with no curve to go by, take where the step ends

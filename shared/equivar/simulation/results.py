@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from equivar.arrays import Flags, Indices, Matrix, Times, Vector
@@ -227,6 +226,7 @@ class Run:
         `loss_kw`, `reactive_kvar`, `settle_rounds`, `violating` and `converged`. Where they apply
         there are also `curtailed_kw`, and `tap:NAME` for each live regulator and capacitor.
         """
+        import pandas as pd  # only those who ask for a table pay for loading it
 
         nodes = np.array(self.nodes, dtype=object)
         columns: dict[str, Any] = {
@@ -243,9 +243,8 @@ class Run:
         if self.curtailment:
             columns["curtailed_kw"] = np.where(self.converged, self.curtailed_kw, np.nan)
         if self.taps is not None:
-            columns |= {
-                f"tap:{control.name}": self.taps[:, n] for n, control in enumerate(self.controls)
-            }
+            for control, positions in zip(self.controls, self.taps.T, strict=True):
+                columns[f"tap:{control.name}"] = positions
         frame = pd.DataFrame(columns, index=pd.DatetimeIndex(self.times, name="time"))
         frame.loc[~self.converged, ["lowest_node", "highest_node"]] = None
         return frame
@@ -258,6 +257,7 @@ class Run:
         Raises:
             InputError: Unless the run was made with `keep_setpoints=True`.
         """
+        import pandas as pd
 
         series = {"v_pu": self.der_v_pu, "q_kvar": self.q_kvar, "p_kw": self.p_kw}
         kept = {name: values for name, values in series.items() if values is not None}
@@ -266,11 +266,8 @@ class Run:
                 "this run did not keep each DER's series. Use simulate(..., keep_setpoints=True)."
             )
         columns = pd.MultiIndex.from_product([list(kept), self.der_ids], names=["quantity", "der"])
-        return pd.DataFrame(
-            np.hstack(list(kept.values())),
-            index=pd.DatetimeIndex(self.times, name="time"),
-            columns=columns,
-        )
+        times = pd.DatetimeIndex(self.times, name="time")
+        return pd.DataFrame(np.hstack(list(kept.values())), index=times, columns=columns)
 
 
 def flat(metrics: Mapping[str, Any]) -> dict[str, Any]:

@@ -115,7 +115,7 @@ class RunningPlant:
             self.solved = self.plant.solve(held, self.q_kvar[None])
         else:
             self._refresh()
-        self.sampled = self.setting()
+        self.sampled = self._setting()
         """As of the last `Sample`."""
 
     @property
@@ -167,7 +167,7 @@ class RunningPlant:
 
     def _move_on(self, rounds: int) -> Sample:
         sample = Sample(self.step, self.q_kvar, self.solved)
-        self.sampled = self.setting()
+        self.sampled = self._setting()
         self.round += rounds
         if not self.hold:
             self.position += rounds
@@ -177,8 +177,7 @@ class RunningPlant:
             self._refresh()
         return sample
 
-    def setting(self) -> Setting:
-        """What `solved` was solved under."""
+    def _setting(self) -> Setting:
         plant = self.plant
         return Setting(plant, plant.switchgear, self.scenario, self.produced, self.p_max_kw)
 

@@ -8,9 +8,9 @@ from equivar.arrays import Matrix, Vector
 from equivar.control.fleet import Fleet
 from equivar.plant.base import Plant, Scenarios, concatenate
 from equivar.simulation.agents import CurveAgents
-from equivar.simulation.plain_loop import Played, play_rounds, run_steps
+from equivar.simulation.plain_loop import play_rounds, run_steps
 from equivar.simulation.results import Run
-from equivar.simulation.running_plant import RunningPlant, Sample
+from equivar.simulation.running_plant import RunningPlant
 from equivar.simulation.settling import AT_REST_SHARE, settle_rounds
 from equivar.simulation.simulate import follow_taps
 from equivar.study.model import Study
@@ -119,18 +119,21 @@ def _trace(
     idle = np.zeros(len(fleet.ders))
     q_kvar, caps_kw = (after.q_kvar[-1], after.last_caps_kw) if after else (idle, None)
     world = RunningPlant(plant, scenario, fleet.ders, rounds + 1, q_kvar, p_max_kw=caps_kw)
-    start = Played(Sample(0, world.q_kvar, world.solved), world.setting(), 1, 0.0)
-    played = [start, *play_rounds(world, CurveAgents(fleet), rounds, AT_REST_SHARE)]
-    rows = [each for each in played for _ in range(each.rounds)]
-    v_pu = np.array([row.sample.solved.v_pu[0] for row in rows])
-    settled = settle_rounds(np.array([row.left for row in rows[1:]]))
+    rows = [(world.q_kvar, world.solved, world.produced.der_kw[0], 0.0)]
+    rows += [
+        (sample.q_kvar, sample.solved, world.sampled.produced.der_kw[0], left)
+        for sample, count, left in play_rounds(world, CurveAgents(fleet), rounds, AT_REST_SHARE)
+        for _ in range(count)
+    ]
+    setpoints_kvar, flows, p_kw, shares_left = zip(*rows, strict=True)
+    solved, settled = concatenate(list(flows)), settle_rounds(np.array(shares_left[1:]))
     return Trace(
         epsilon=fleet.epsilon,
-        q_kvar=np.array([row.sample.q_kvar for row in rows]),
-        lowest_pu=v_pu.min(axis=1),
-        highest_pu=v_pu.max(axis=1),
-        loss_kw=np.array([row.sample.solved.loss_kw[0] for row in rows]),
-        settle_rounds=settled if settled < rounds and world.solved.converged[0] else None,
-        p_kw=np.array([row.setting.produced.der_kw[0] for row in rows]),
+        q_kvar=np.array(setpoints_kvar),
+        lowest_pu=solved.v_pu.min(axis=1),
+        highest_pu=solved.v_pu.max(axis=1),
+        loss_kw=solved.loss_kw,
+        settle_rounds=settled if settled < rounds and solved.converged[-1] else None,
+        p_kw=np.array(p_kw),
         last_caps_kw=world.p_max_kw,
     )

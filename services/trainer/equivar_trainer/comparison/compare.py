@@ -122,7 +122,7 @@ def compare(
         notes += code_notes(name, study)
         try:
             if name in VARIANTS:
-                fleet = make_fleet(CLOSED_LOOP, study.with_training(fairness=shares[name]), report)
+                fleet = make_fleet(CLOSED_LOOP, with_fairness(study, shares[name]), report)
             else:
                 fleet = given.get(name) or make_fleet(name, study, report)
         except (CertificateError, PowerFlowDivergedError) as error:
@@ -217,3 +217,7 @@ def fairness_rows(
     if len(names) == 1 or not can_curtail:
         return {}
     return {names[share]: share for share in sorted(names)}
+
+
+def with_fairness(study: Study, fairness: float) -> Study:
+    return study.with_training(fairness=fairness)

@@ -195,6 +195,8 @@ COMPARED = {
 
 SELECTABLE = tuple(name for name, each in COMPARED.items() if each.make or name == "opf")
 """Those that can be asked for by name, on any study."""
+CONTROLLERS = tuple(name for name, each in COMPARED.items() if each.is_default is _always)
+"""Those that every study is compared under by default."""
 
 
 def described(name: str) -> Controller:

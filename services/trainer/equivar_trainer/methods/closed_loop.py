@@ -53,15 +53,13 @@ _SOFTNESS_PU = 5e-5
 _NEAR_PU = 1.5e-3
 """A copy this far inside the band feels no penalty until the next search."""
 _MOST_NEAR = 3000
-"""Variations in a step. Beyond this a sample gives the same gradient."""
+"""Copies in a step. Beyond this a sample gives the same gradient."""
 _STEP_VALUES = 2_500_000
 """Scenarios times DERs squared, which is what a step costs. A large fleet takes them in turns."""
 _SMALLEST_BATCH = 500
 """With fewer scenarios in a step, the rare ones that leave the band make Adam jump."""
 _FOLLOWING_EPSILON = 0.02
 """Slow enough for curves that have no certificate."""
-
-
 _FAIRNESS_POWER = 12
 """Of the mean that stands in for the worst share. A DER at 70 % of the worst then hardly counts."""
 _LEAST_SHARE = 1e-9

@@ -37,7 +37,7 @@ def result_columns(comparison: Comparison) -> list[Column]:
     if comparison.curtails:
         after = [column.title for column in columns].index(METRICS["curtailed_kwh"].title) + 1
         columns.insert(after, Column("Loss + curtailed", "", "kWh", lambda o: amount(o.total_kwh)))
-    return [*columns, *_FURTHER_COLUMNS, *switching_columns(comparison)]
+    return [*columns, *_FURTHER_COLUMNS, *_switching(comparison)]
 
 
 def figure_cells(outcome: Outcome) -> list[str]:
@@ -84,8 +84,13 @@ _FURTHER_COLUMNS = (
 )
 
 
-def switching_columns(comparison: Comparison) -> list[Column]:
-    """`Taps` and `Capacitors`, for the kinds that are live."""
+def switching_columns(comparison: Comparison) -> dict[str, list[str]]:
+    """A cell per controller under `Taps` and `Capacitors`, for the kinds that are live."""
+    outcomes = comparison.outcomes.values()
+    return {each.title: list(map(each.cell, outcomes)) for each in _switching(comparison)}
+
+
+def _switching(comparison: Comparison) -> list[Column]:
     kinds = {control.is_regulator for control in comparison.outcomes["none"].run.controls}
     taps = Column("Taps", "Taps", "operations", lambda o: f"{o.run.tap_operations:,}")
     capacitors = Column(
