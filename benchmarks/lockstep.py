@@ -19,7 +19,7 @@ def rows() -> Iterator[Row]:
     in_process = simulate(study, bundle, keep_setpoints=True, skip_settled=False)
     peer_rounds = 2400
     peer = [sys.executable, "-m", "benchmarks.helics_peer", str(len(study.ders)), str(peer_rounds)]
-    results = [json.loads(subprocess.check_output(peer)) for _ in range(REPEATS)]
+    results = [json.loads(subprocess.check_output(peer, timeout=300)) for _ in range(REPEATS)]
     theirs_s = min(result["seconds"] for result in results)
     agreement(results[0]["q"], results[0]["expected"], 1e-9, "of HELICS's closed form")
     with tempfile.TemporaryDirectory() as folder:
