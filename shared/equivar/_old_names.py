@@ -54,7 +54,7 @@ MOVED: dict[str, str | None] = {
     "equivar.emulation.world": "equivar.simulation.world",
     "equivar.emulation.world:ControlState Snapshot": "equivar.simulation.snapshot",
     "equivar.emulation.world:Sample": "equivar.simulation.running_plant",
-    "equivar.export.formats:Format": "equivar.export.settings",
+    "equivar.export.formats:Format": "equivar.export.writing",
     "equivar.export.settings:longest_response_s": "equivar.control.ieee1547",
     "equivar.export.spreadsheet": "equivar.export.table",
     "equivar.feeder.base:DER_ID_PATTERN": "equivar.control.der",

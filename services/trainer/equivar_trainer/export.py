@@ -9,7 +9,8 @@ from equivar.bundle.manifest import MANIFEST_FILE
 from equivar.bundle.store import Bundle
 from equivar.errors import InputError, counted
 from equivar.export.formats import caveats, check_destination, format_named
-from equivar.export.settings import DEFAULT_REACTION_S, Format, Settings, rated
+from equivar.export.settings import DEFAULT_REACTION_S, Settings, rated
+from equivar.export.writing import Format
 from equivar.progress import Progress, quiet
 from equivar.simulation.stress import draws_for
 from equivar.study.model import Study

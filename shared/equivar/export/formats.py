@@ -5,7 +5,8 @@ from pathlib import Path
 
 from equivar.errors import InputError, listing, suggestion
 from equivar.export import ieee1547, opendss, sunspec, table
-from equivar.export.settings import Format, runs_short_of_kva
+from equivar.export.settings import runs_short_of_kva
+from equivar.export.writing import Format
 from equivar.study.model import Study
 
 FORMATS = {

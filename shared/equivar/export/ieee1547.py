@@ -9,14 +9,8 @@ from equivar.control import ieee1547
 from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Band, Der
 from equivar.errors import InputError, listing
-from equivar.export.settings import (
-    Format,
-    Settings,
-    nameplate_kva,
-    on_grid,
-    rated_kw,
-    runs_short_of_kva,
-)
+from equivar.export.settings import Settings, nameplate_kva, on_grid, rated_kw, runs_short_of_kva
+from equivar.export.writing import Format
 from equivar.study.model import Study
 
 _STEPS = 1000

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, cast
 
 from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Der
-from equivar.export.settings import Format, Settings, nameplate_kva, on_grid
+from equivar.export.settings import Settings, nameplate_kva, on_grid
+from equivar.export.writing import Format
 
 if TYPE_CHECKING:
     from equivar.feeder.opendss.feeder import OpenDssFeeder

@@ -5,14 +5,8 @@ from typing import Any
 
 from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Der
-from equivar.export.settings import (
-    STEPS_PER_UNIT,
-    Format,
-    Settings,
-    nameplate_kva,
-    on_grid,
-    rated_kw,
-)
+from equivar.export.settings import STEPS_PER_UNIT, Settings, nameplate_kva, on_grid, rated_kw
+from equivar.export.writing import Format
 
 _HUNDREDTHS, _TENTHS = -2, -1
 _VA_MAX_PCT, _W_MAX_PCT = 3, 0

@@ -8,7 +8,8 @@ import numpy as np
 
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Der
-from equivar.export.settings import Format, Settings, on_grid
+from equivar.export.settings import Settings, on_grid
+from equivar.export.writing import Format
 
 _KVAR_PLACES = 4
 _COLUMNS = (

@@ -1,0 +1,68 @@
+"""What declares an export format, and writing its files."""
+
+import tempfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import cast
+
+from equivar.control.curves import PiecewiseCurve
+from equivar.control.der import Der
+from equivar.control.fleet import Fleet
+from equivar.errors import InputError
+from equivar.export.settings import DEFAULT_REACTION_S, Settings, certified
+from equivar.study.model import Study
+
+
+@dataclass(frozen=True)
+class Format:
+    """Either `whole` writes one file, or `each` writes one for every DER, into a folder."""
+
+    suffix: str
+    rounded: Callable[[Der, PiecewiseCurve], PiecewiseCurve]
+    whole: Callable[[Settings], str] | None = None
+    each: Callable[[Settings, Der, PiecewiseCurve], str] | None = None
+    rounded_watt: Callable[[Der, PiecewiseCurve], PiecewiseCurve] | None = None
+    """None if the format cannot hold a Volt/Watt curve."""
+    in_1547_ranges: bool = False
+    """Whether it holds only four points, inside the ranges of IEEE 1547."""
+    caveats: Callable[[Study], list[str]] | None = None
+    """Of its own, where an inverter may not do what was simulated."""
+
+    def settings(
+        self, study: Study, reduced: Fleet, reaction_s: float = DEFAULT_REACTION_S
+    ) -> Settings:
+        """A fleet of breakpoints, rounded as this format writes it and then certified."""
+        curves = cast(tuple[PiecewiseCurve, ...], reduced.curves)
+        watt_curves = cast(tuple[PiecewiseCurve | None, ...], reduced.watt_curves)
+        if watt_curves:
+            if (rounded_watt := self.rounded_watt) is None:
+                raise InputError("this format cannot hold the fleet's Volt/Watt curves.")
+            pairs = zip(study.ders, watt_curves, strict=True)
+            watt_curves = tuple(curve and rounded_watt(der, curve) for der, curve in pairs)
+        written = list(map(self.rounded, study.ders, curves))
+        return certified(study, written, reaction_s, watt_curves)
+
+    def paths(self, study: Study, out: Path) -> list[Path]:
+        return [out / f"{der.id}{self.suffix}" for der in study.ders] if self.each else [out]
+
+    def write(self, settings: Settings, out: Path) -> list[Path]:
+        texts = [self.whole(settings)] if self.whole else []
+        texts += [self.each(settings, *one) for one in settings.inverters] if self.each else []
+        files = dict(zip(self.paths(settings.study, out), texts, strict=True))
+        _write({path.resolve(): text for path, text in files.items()})
+        return list(files)
+
+
+def _write(files: Mapping[Path, str]) -> None:
+    """No file is replaced until all are complete."""
+    folder = next(iter(files)).parent
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".equivar-", dir=folder) as staging:
+            for path, text in files.items():
+                Path(staging, path.name).write_text(text, encoding="utf-8", newline="")
+            for path in files:
+                Path(staging, path.name).replace(path)
+    except OSError as error:
+        raise InputError(f"{folder}: the export cannot be written: {error.strerror}.") from None
