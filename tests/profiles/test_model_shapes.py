@@ -117,6 +117,11 @@ def test_the_first_step_takes_the_first_point(make):
         "npts=3 sinterval=1200 mult=[1 2 4] action=normalize",
         "memorymapping=yes npts=3 interval=2 mult=(file=points.csv)",
         "npts=3 interval=2 sngfile=points.sng",
+        "npts=3 interval=0 hour=[0 9 20] mult=[1 2 3] qmult=[3 1 2] interpolation=edge",
+        "npts=3 interval=0 hour=[2 3.5 7] mult=[1 2 3] interpolation=edge",
+        "npts=3 interval=0 hour=[0 2 7] mult=[1 2 3] useactual=yes interpolation=edge",
+        "npts=3 interval=7 mult=[1 2 3] interpolation=edge",
+        "npts=3 interval=7 sngfile=points.sng interpolation=edge",
     ],
 )
 def test_a_shape_reads_alike_however_it_is_given(make, tmp_path, shape):
@@ -124,6 +129,19 @@ def test_a_shape_reads_alike_however_it_is_given(make, tmp_path, shape):
     np.array([1.5, 2.25, 0.5], dtype="<f4").tofile(tmp_path / "points.sng")
     study = make(f"New LoadShape.s {shape}\n{HOUSE}New Load.l {THREE} kw=2 daily=s")
     assert_as_the_engine(study, "daily")
+
+
+def test_a_daily_shape_that_an_edit_replaces_is_not_taken_for_a_yearly_one(make):
+    study = make(f"{HOUSE}New Load.twin like=house bus1=home.2\nBatchEdit Load..* daily=sun")
+    assert_as_the_engine(study, "daily")
+    assert study.run[:].own_load_kva.real.max() == pytest.approx(2 * 1.1)
+    assert not any("yearly" in note for note in study.notes)
+
+
+def test_a_yearly_run_keeps_to_the_replaced_daily_shape_and_says_so(make):
+    study = make(f"{HOUSE}Edit Load.house daily=sun\n{WEEK}")
+    assert_as_the_engine(study, "yearly")
+    assert any("first daily shape" in note and "load.house" in note for note in study.notes)
 
 
 INVERTERS = [

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from equivar.arrays import ComplexArray, Indices, Matrix, Vector
+from equivar.arrays import ComplexArray, Flags, Indices, Matrix, Vector
+
+_AT_A_POINT_H = 1e-5
+"""This close to the hour of a point, the engine takes the point itself."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,8 @@ class Shape:
     """The time of each point, where there is no fixed interval."""
     actual: bool = False
     """Its values are kW and kvar, not multipliers."""
+    edge: bool = False
+    """Each point holds until the next."""
 
     @property
     def span_h(self) -> float:
@@ -38,26 +43,26 @@ class Shapes:
         self._sizes = np.array([len(shape.p) for shape in position])
         self._starts = self._sizes.cumsum() - self._sizes
         self._intervals_h = np.array([shape.interval_h or 1.0 for shape in position])
-        self._uneven = [
-            (n, shape.hours) for shape, n in position.items() if shape.hours is not None
-        ]
+        self._edges: Flags = np.array([shape.edge for shape in position])
+        self._uneven = [(n, shape) for shape, n in position.items() if shape.hours is not None]
         self._p = self._q = np.concatenate([shape.p for shape in position])
         if any(shape.q is not None or shape.actual for shape in position):
             self._q = np.concatenate([_q_points(shape) for shape in position])
 
     def p(self, hours: Vector) -> Matrix:
         """[hours, elements]"""
-        return self._at(self._p, hours)
+        return self._at(self._p, hours, reactive=False)
 
     def q(self, hours: Vector) -> Matrix:
-        return self._at(self._q, hours)
+        return self._at(self._q, hours, reactive=True)
 
-    def _at(self, points: Vector, hours: Vector) -> Matrix:
-        """Point n is at n intervals, counting from 1, and the nearest is taken, ties to even."""
-        nearest = np.rint(hours[:, None] / self._intervals_h).astype(np.int64)
-        values = points[self._starts + (nearest - 1) % self._sizes]
-        for n, known_h in self._uneven:
-            values[:, n] = _interpolated(known_h, points[self._starts[n] :][: len(known_h)], hours)
+    def _at(self, points: Vector, hours: Vector, *, reactive: bool) -> Matrix:
+        """Point n is at n intervals, counting from 1. The nearest is taken, ties to even."""
+        intervals = hours[:, None] / self._intervals_h
+        taken = np.where(self._edges, np.floor(intervals), np.rint(intervals)).astype(np.int64)
+        values = points[self._starts + (taken - 1) % self._sizes]
+        for n, shape in self._uneven:
+            values[:, n] = _between_points(shape, hours, reactive=reactive)
         return np.asarray(values[:, self._of_element])
 
 
@@ -67,12 +72,19 @@ def _q_points(shape: Shape) -> Vector:
     return np.zeros_like(shape.p) if shape.actual else shape.p
 
 
-def _interpolated(known_h: Vector, points: Vector, hours: Vector) -> Vector:
-    """Straight lines between the points, and up from zero to a first point after hour 0."""
+def _between_points(shape: Shape, hours: Vector, *, reactive: bool) -> Vector:
+    """Straight lines or level steps, which start from zero if the first point is after hour 0."""
+    assert shape.hours is not None
+    known_h, points = shape.hours, _q_points(shape) if reactive else shape.p
     hours = np.where(hours > known_h[-1], hours % known_h[-1], hours)
     if known_h[0] > 0:
         known_h, points = np.r_[0, known_h], np.r_[0, points]
-    return np.interp(hours, known_h, points)
+    if not shape.edge:
+        return np.interp(hours, known_h, points)
+    last = np.searchsorted(known_h, hours + _AT_A_POINT_H) - 1
+    if reactive and shape.q is None:  # the engine lets `mult` stand in only at the points
+        return np.where(hours - known_h[last] < _AT_A_POINT_H, points[last], 0.0)
+    return points[last]
 
 
 @dataclass(frozen=True, eq=False)
