@@ -17,10 +17,10 @@ from tests.feeder.opendss.plain import HILLSIDE, HILLSIDE_STUDY
 from tests.helpers import droop_bundle
 
 
-def live_study(folder, *edits):
+def live_study(folder, *edits, controls="live"):
     (folder / HILLSIDE.name).write_text("\n".join([HILLSIDE.read_text(), *edits]))
     text = HILLSIDE_STUDY.read_text().replace("step_minutes = 15", "step_minutes = 120")
-    (folder / "study.toml").write_text(text.replace('.dss"', '.dss"\ncontrols = "live"'))
+    (folder / "study.toml").write_text(text.replace('.dss"', f'.dss"\ncontrols = "{controls}"'))
     return load_study(folder)
 
 

@@ -22,7 +22,12 @@ STEPS = 5
 @pytest.fixture(scope="module")
 def studies(tmp_path_factory):
     sunny = sunny_study(tmp_path_factory.mktemp("sunny"), "")
-    return {"balanced": sunny, "live": live_study(tmp_path_factory.mktemp("live"))}
+    quick = "Edit RegControl.Boost delay=4 tapdelay=1", "Edit CapControl.Mill delay=7 deadtime=20"
+    return {
+        "balanced": sunny,
+        "live": live_study(tmp_path_factory.mktemp("live")),
+        "timed": live_study(tmp_path_factory.mktemp("timed"), *quick, controls="timed"),
+    }
 
 
 def assert_same(one, other, slack, place):
@@ -103,15 +108,15 @@ def check_loops_agree(study, seed):
     assert_same(plain.metrics(), fast.metrics(), slack, "metrics")
 
 
-@pytest.mark.parametrize("feeder", ["balanced", "live"])
-@settings(deadline=None, max_examples=60, derandomize=True)
+@pytest.mark.parametrize("feeder", ["balanced", "live", "timed"])
+@settings(deadline=None, max_examples=45, derandomize=True)
 @given(seed=st.integers(0, 2**32))
 def test_the_loops_agree_in_every_field_of_a_run(studies, feeder, seed):
     check_loops_agree(studies[feeder], seed)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("feeder", ["balanced", "live"])
+@pytest.mark.parametrize("feeder", ["balanced", "live", "timed"])
 def test_the_loops_agree_on_many_more_cases(studies, feeder):
     for seed in range(1000):
         check_loops_agree(studies[feeder], seed)

@@ -138,8 +138,11 @@ def feeder_repr(feeder: Feeder) -> str:
     return f'<{type(feeder).__name__} "{feeder.name}": {size}>'
 
 
+Controls = Literal["frozen", "live", "timed"]
+
+
 class FeederSpec(Section):
     source: str
     model: Model = "ac"
-    controls: Literal["frozen", "live"] = "frozen"
-    """Whether the regulators and capacitors of an OpenDSS feeder keep switching during a run."""
+    controls: Controls = "frozen"
+    """Whether an OpenDSS feeder's regulators and capacitors stay put, act at once, or wait."""

@@ -7,12 +7,13 @@ or pairs of phases.
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, cast
 
 import numpy as np
 
 from equivar.arrays import Array, ComplexArray, Flags, Indices, Matrix, Vector
+from equivar.plant.timers import idle_timers, run_down
 
 if TYPE_CHECKING:
     from equivar.plant.stepping import Stepping
@@ -46,12 +47,18 @@ class Scenarios:
     """[S, G] the part of `extra_kva` that each generator produces, so that it keeps its phases."""
     taps: Matrix | None = None
     """[S, C] positions at which to hold live controls. Without them they move, row after row."""
+    storage_kva: ComplexArray | None = None
+    """[S, storage] drawn by each storage device of an OpenDSS model, in place of its own power."""
+    clock_h: Vector | None = None
+    """[S] the time of day. Without it, a capacitor on a clock stays as it is."""
+    lasts_s: Vector | None = None
+    """[S] for rows that follow each other in time. Without it, no control waits for anything."""
 
     def __len__(self) -> int:
         return len(self.load_kva)
 
     def __getitem__(self, rows: Rows) -> "Scenarios":
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts = {each.name: getattr(self, each.name) for each in fields(self)}
         return Scenarios(**{name: part[rows] for name, part in parts.items() if part is not None})
 
     @property
@@ -63,11 +70,11 @@ def concatenate(parts: list[Batch]) -> Batch:
     """The rows of all `parts`: scenarios, solutions or the like, with the same optional fields."""
     first: Any = parts[0]
     joined: dict[str, Any] = {}
-    for field in fields(first):
-        values = [getattr(part, field.name) for part in parts]
+    for each in fields(first):
+        values = [getattr(part, each.name) for part in parts]
         if values[0] is not None:
             join = concatenate if is_dataclass(values[0]) else np.concatenate
-            joined[field.name] = join(values)
+            joined[each.name] = join(values)
     whole: Batch = type(first)(**joined)
     return whole
 
@@ -84,6 +91,8 @@ class Solutions:
     converged: Flags
     taps: Matrix | None = None
     """[S, C] where the controls stood, if any are live."""
+    operations: Indices | None = None
+    """[S, C] the counts of `Switchgear`, where a control can move and come back within a row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +109,20 @@ class Switchgear:
     """Steps moved. Each power flow counts the net move that it ended with."""
     hunts: Indices
     """Power flows that ended with the control still moving."""
+    timers_s: Matrix = field(default_factory=lambda: idle_timers(0))
+    """[3, C] as in `plant.timers`. Left out, none is running."""
+    last_tap: Vector | float = np.inf
+    """The furthest that a regulator can go from neutral. Infinite for a capacitor."""
+
+    def __post_init__(self) -> None:
+        if not self.timers_s.size:
+            object.__setattr__(self, "timers_s", idle_timers(len(self.names)))
+
+    def after(self, rounds: float) -> "Switchgear":
+        """That many rounds later. A control that has become due acts in the next power flow."""
+        timers_s = self.timers_s.copy()
+        run_down(timers_s, rounds)
+        return replace(self, timers_s=timers_s)
 
     @classmethod
     def at(cls, names: tuple[str, ...], is_regulator: Flags, positions: Vector) -> "Switchgear":

@@ -5,7 +5,7 @@ kind of stepper registers its own compiled version of the four functions here.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any
 
@@ -13,6 +13,7 @@ from numba.extending import overload
 
 from equivar.arrays import Indices, Matrix, Vector
 from equivar.compiled import OPTIONS, Function
+from equivar.plant.timers import idle_timers
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,8 @@ class Stepping:
     taps: Matrix | None = None
     operations: Indices | None = None
     hunts: Indices | None = None
+    timers_s: Matrix = field(default_factory=lambda: idle_timers(0))
+    """The controls' own, for the loop to run down. One that is due acts in the next power flow."""
 
 
 def begin_step(stepper: Any, step: int, p_kw: Vector, q_kvar: Vector) -> bool:

@@ -4,10 +4,13 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal, NamedTuple, Protocol
 
-from equivar.arrays import Matrix, Times
+import numpy as np
+
+from equivar.arrays import Matrix, Times, Vector
 
 DEFAULT_DAY = date(2025, 6, 21)
 """The date of values that have none of their own."""
+_DAY_S = 86_400
 
 
 class Column(NamedTuple):
@@ -50,6 +53,13 @@ class Profiles:
     """In the files as a whole, whatever periods are selected from them."""
     per_load: bool = False
     """Each load of an OpenDSS feeder has its own two columns, in order. Those of a bus add up."""
+    clock_lead_s: int = 0
+    """How far ahead of `times` a feeder's own clocks are. OpenDSS solves a step at its end."""
 
     def __len__(self) -> int:
         return len(self.times)
+
+    def clock_h(self, steps: slice) -> Vector:
+        """What a feeder's own clocks show in those steps. A day of OpenDSS ends at 24."""
+        seconds = self.times[steps].astype("datetime64[s]").astype(int) % _DAY_S + self.clock_lead_s
+        return np.where(seconds > _DAY_S, seconds % _DAY_S, seconds) / 3600

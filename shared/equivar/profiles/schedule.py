@@ -9,6 +9,7 @@ from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Feeder
 from equivar.plant.base import Scenarios, chunks
+from equivar.plant.timers import ROUND_S
 from equivar.profiles.model import Profiles
 from equivar.profiles.transform import summing
 
@@ -160,7 +161,13 @@ class Schedule:
             if self._nominal.extra_kva is not None or len(self._unit_kw[0]):
                 extra_kva = np.ascontiguousarray(-(self._units_at @ generator_kva.T).T)
         return Scenarios(
-            load_kva, der_kw, extra_kva, own_load_kva=own_load_kva, generator_kva=generator_kva
+            load_kva,
+            der_kw,
+            extra_kva,
+            own_load_kva=own_load_kva,
+            generator_kva=generator_kva,
+            clock_h=self.profiles.clock_h(steps),
+            lasts_s=np.full(count, max(60 * self.profiles.step_minutes, ROUND_S)),
         )
 
     def _generator_kva(self, values: Matrix) -> ComplexArray:

@@ -111,6 +111,7 @@ def model_profiles(
         table=_Rows(shapes, step_s, count, is_der, sizes, sun, np.array([*constant.values()])),
         notes=(*notes, *assumed),
         per_load=True,
+        clock_lead_s=step_s,
     )
 
 

@@ -9,6 +9,7 @@ from equivar.arrays import Array, Flags, Indices, Matrix, Vector
 from equivar.compiled import compiled
 from equivar.control import rule
 from equivar.control.fleet import Fleet
+from equivar.plant import timers
 from equivar.plant.base import Plant, Scenarios, Solutions
 from equivar.plant.stepping import begin_step, next_round, read_ders, read_feeder
 from equivar.simulation.packed_curves import PackedCurves, curve_kvar, pack
@@ -16,6 +17,7 @@ from equivar.simulation.settling import SETTLED_SHARE, StepEnds, keeps_swinging,
 from equivar.study.events import MAX_DELAY_ROUNDS
 
 _step, _share_left = compiled(rule.step), compiled(rule.share_left)
+_rounds_to_act, _run_down = compiled(timers.rounds_to_act), compiled(timers.run_down)
 
 
 class _Control(NamedTuple):
@@ -29,7 +31,9 @@ class _Control(NamedTuple):
     """[S, K], as is `high`."""
     high: Matrix
     available_kw: Matrix
-    """[S, D]"""
+    """[S, D], as is `most_kw`."""
+    most_kw: Matrix
+    """What is produced with no q and no cap."""
     clipping_kva: Vector
     """[D]"""
 
@@ -94,6 +98,7 @@ class CompiledLoop:
             channels.span,
             *channels.rule_limits(der_kw),
             der_kw,
+            channels.ratings.produced_kw(der_kw, np.zeros_like(der_kw)),
             channels.ratings.clipping_kva,
         )
         meters = _Meters(self.bias_pu, self.delay_rounds, *self._past)
@@ -108,7 +113,7 @@ class CompiledLoop:
             tail=np.empty((count, kept, len(channels))),
         )
         with self._plant.stepping(scenarios) as stepping:
-            state = control, meters, self._setpoints
+            state = stepping.timers_s, control, meters, self._setpoints
             _run(stepping.stepper, *state, rounds, still_rounds, float(at_rest), ends)
         return StepEnds(
             Solutions(ends.v_pu, ends.der_v_pu, ends.loss_kw, ends.converged, stepping.taps),
@@ -147,7 +152,7 @@ def _measure(meters: _Meters, v_pu: Vector) -> None:
 def _produce(control: _Control, step: int, setpoints: Vector, p_kw: Vector) -> None:
     """Fill `p_kw`, as `Ratings.produced_kw` does."""
     for der in range(len(p_kw)):
-        p_kw[der] = control.available_kw[step, der]
+        p_kw[der] = control.most_kw[step, der]
         if control.clipping_kva[der] < np.inf:
             left_kw = np.sqrt(max(control.clipping_kva[der] ** 2 - setpoints[der] ** 2, 0.0))
             p_kw[der] = min(p_kw[der], left_kw)
@@ -156,8 +161,23 @@ def _produce(control: _Control, step: int, setpoints: Vector, p_kw: Vector) -> N
 
 
 @compiled
+def _answer(control: _Control, step: int, v_pu: Vector, setpoints: Vector) -> float:
+    """Move the setpoints on from these readings, and return the largest `share_left`."""
+    low, high, epsilons, left = control.low[step], control.high[step], control.epsilons, 0.0
+    for k in range(len(setpoints)):
+        der, before = control.readers[k], min(setpoints[k], high[k])
+        if not np.isnan(v_pu[der]):
+            value = curve_kvar(control.curves, k, v_pu[der], control.available_kw[step, der])
+            setpoints[k] = _step(before, value, epsilons[k], low[k], high[k], k >= len(v_pu))
+        after = min(setpoints[k], high[k])
+        left = max(left, _share_left(before, after, epsilons[k], control.spans[k]))
+    return left
+
+
+@compiled
 def _run(
     stepper: Any,
+    timers_s: Matrix,
     control: _Control,
     meters: _Meters,
     setpoints: Vector,
@@ -166,43 +186,42 @@ def _run(
     at_rest: float,
     ends: _Ends,
 ) -> None:
-    ders, kept, epsilons = len(meters.bias_pu), ends.tail.shape[1], control.epsilons
+    ders, first_kept, end = len(meters.bias_pu), rounds - ends.tail.shape[1], rounds + still_rounds
     q, v_pu, delay = setpoints[:ders], np.empty(ders), 0
     for der in range(ders):
         delay = max(delay, meters.delay_rounds[der])
     for step in range(len(control.low)):
-        low, high, available = control.low[step], control.high[step], control.available_kw[step]
+        low, high = control.low[step], control.high[step]
         p, tail = ends.produced_kw[step], ends.tail[step]
         for der in range(ders):
             q[der] = min(max(q[der], low[der]), high[der])
         _produce(control, step, setpoints, p)
         solved = begin_step(stepper, step, p, q)
         done = resting = 0
-        while solved and done < rounds and resting <= delay:
-            read_ders(stepper, v_pu)
-            _measure(meters, v_pu)
-            done, left = done + 1, 0.0
-            for k in range(len(setpoints)):
-                der, before = control.readers[k], min(setpoints[k], high[k])
-                if not np.isnan(v_pu[der]):
-                    value = curve_kvar(control.curves, k, v_pu[der], available[der])
-                    setpoints[k] = _step(before, value, epsilons[k], low[k], high[k], k >= ders)
-                after = min(setpoints[k], high[k])
-                left = max(left, _share_left(before, after, epsilons[k], control.spans[k]))
-                if done > rounds - kept:
-                    tail[done - 1 - rounds + kept, k] = after
-            _produce(control, step, setpoints, p)
-            # q moves smoothly, so the last move predicts this one.
-            solved = next_round(stepper, step, p, q, 1.0 - epsilons[0] if done > 1 else 0.0)
-            if left > SETTLED_SHARE:
-                ends.settle_rounds[step] = done
-            resting = resting + 1 if left <= at_rest else 0
-        for row in range(max(done - rounds + kept, 0), kept):
-            for k in range(len(setpoints)):
-                tail[row, k] = min(setpoints[k], high[k])
-        for _ in range(min(rounds + still_rounds - done, delay)):  # rounds not run still pass
-            read_ders(stepper, v_pu)
-            _measure(meters, v_pu if solved else np.full(ders, np.nan))
+        while done < end:
+            passed = 1
+            if solved and done < rounds and resting <= delay:
+                read_ders(stepper, v_pu)
+                _measure(meters, v_pu)
+                left = _answer(control, step, v_pu, setpoints)
+                _produce(control, step, setpoints, p)
+                # q moves smoothly, so the last move predicts this one.
+                solved = next_round(stepper, step, p, q, 1.0 - control.epsilons[0] if done else 0.0)
+                if left > SETTLED_SHARE:
+                    ends.settle_rounds[step] = done + 1
+                resting = resting + 1 if left <= at_rest else 0
+            else:
+                passed = int(min(end - done, _rounds_to_act(timers_s)))
+                for _ in range(min(passed, delay)):  # rounds that are not run still pass
+                    read_ders(stepper, v_pu)
+                    _measure(meters, v_pu if solved else np.full(ders, np.nan))
+            for round_ in range(max(done, first_kept), min(done + passed, rounds)):
+                for k in range(len(setpoints)):
+                    tail[round_ - first_kept, k] = min(setpoints[k], high[k])
+            done, is_due = done + passed, _rounds_to_act(timers_s) <= passed
+            _run_down(timers_s, passed)
+            if is_due and done < end:
+                solved, resting = next_round(stepper, step, p, q, 0.0), 0
         ends.converged[step] = solved
         if solved:
             read_ders(stepper, ends.der_v_pu[step])

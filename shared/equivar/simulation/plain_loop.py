@@ -57,10 +57,10 @@ def play_rounds(
     spans, epsilons = world.channels.span, agents.epsilons(world.channels)
     end, resting = world.round + rounds, 0
     while (before := world.round) < end:
-        if world.changed_round == before:
+        if before in (world.changed_round, world.acted_round):
             resting = 0
-            if on_change:
-                on_change()
+        if on_change and before == world.changed_round:
+            on_change()
         if world.stays_still(resting):
             sample = world.skip(end - before)
             yield Played(sample, world.round - before, 0.0)

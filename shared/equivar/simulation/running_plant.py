@@ -3,6 +3,8 @@
 `solved` always belongs to `q_kvar` and to `produced`, which is `scenario` with the DERs' active
 power as `p_max_kw` and their priority leave it. In a round the DERs read `measure()`, and `advance`
 applies their answers. The same calls in the same order give the same trajectory.
+
+Each round runs the controls' timers down. One that runs out acts before the next round's reading.
 """
 
 from collections.abc import Sequence
@@ -16,10 +18,12 @@ from equivar.control.channels import Channels
 from equivar.control.der import Der, Ratings
 from equivar.errors import InputError
 from equivar.plant.base import Plant, Scenarios, Solutions, Switchgear
+from equivar.plant.timers import rounds_to_act
 from equivar.profiles.schedule import Schedule
 
 ROUNDING_KVAR = 1e-6
 """A setpoint this little beyond a limit was rounded on its way, and is cut to the limit."""
+_AN_INSTANT = np.zeros(1)
 
 
 def checked_setpoints(q_kvar: Vector, ders: Sequence[Der], low: Vector, high: Vector) -> Vector:
@@ -108,6 +112,8 @@ class RunningPlant:
         """[D] the cap on each DER's active power; infinite where there is none."""
         self.round, self.position, self.hold = round_, position, hold
         self.rounds_per_step, self._profile = rounds_per_step, profile
+        self.acted_round = -1
+        """The last round that began with a control's timer running out."""
         if controls_have_acted:  # one that hunts would move again, and so leave its record
             self._take_up()
             self._produce()
@@ -158,12 +164,15 @@ class RunningPlant:
         return self._move_on(1)
 
     def skip(self, most: int) -> Sample:
-        """Pass up to `most` rounds in which no q moves, stopping where the conditions change."""
-        return self._move_on(int(min(most, self._steady_rounds)))
+        """Pass up to `most` rounds in which no q moves, up to new conditions or the next timer."""
+        return self._move_on(self._skippable(most))
 
     def stays_still(self, resting: int) -> bool:
         """Whether a fleet that has not moved for `resting` rounds will not move in the next."""
         return resting > 0
+
+    def _skippable(self, most: int) -> int:
+        return int(min(most, self._steady_rounds, rounds_to_act(self.plant.switchgear.timers_s)))
 
     def _move_on(self, rounds: int) -> Sample:
         sample = Sample(self.step, self.q_kvar, self.solved)
@@ -172,9 +181,15 @@ class RunningPlant:
         if not self.hold:
             self.position += rounds
         self._steady_rounds -= rounds
+        if (gear := self.plant.switchgear).names:
+            self.plant.switchgear = gear.after(rounds)
+            if rounds_to_act(gear.timers_s) <= rounds:
+                self.acted_round = self.round
         if self._steady_rounds <= 0:
             self.position %= len(self._profile) * self.rounds_per_step
             self._refresh()
+        elif self.acted_round == self.round:
+            self._solve()
         return sample
 
     def _setting(self) -> Setting:
@@ -188,6 +203,8 @@ class RunningPlant:
     def _take_up(self) -> None:
         """Take up the conditions as they now stand, and cut q to the limits."""
         self.scenario, steady_rounds = self._present()
+        if self.plant.switchgear.names:  # time passes between its power flows, not in them
+            self.scenario = replace(self.scenario, lasts_s=_AN_INSTANT)
         self.changed_round = self.round
         step_left = self.rounds_per_step - self.position % self.rounds_per_step
         self._steady_rounds: float = min(steady_rounds, step_left)

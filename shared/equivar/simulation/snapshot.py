@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from math import inf, isinf
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from equivar.plant.base import Switchgear
+from equivar.plant.timers import DEAD, MOVE, TURN
 from equivar.simulation.timeline import Entry
 from equivar.study.events import Event
 
@@ -18,6 +20,9 @@ class ControlState(BaseModel):
     is_reversed: bool
     operations: int
     hunts: int
+    moves_in_s: float = Field(default=inf, exclude_if=isinf)
+    turns_in_s: float = Field(default=inf, exclude_if=isinf)
+    dead_for_s: float = Field(default=0.0, exclude_if=lambda seconds: not seconds)
 
 
 class Snapshot(BaseModel):
@@ -63,6 +68,9 @@ def control_states(gear: Switchgear) -> dict[str, ControlState]:
             is_reversed=bool(gear.is_reversed[n]),
             operations=int(gear.operations[n]),
             hunts=int(gear.hunts[n]),
+            moves_in_s=float(gear.timers_s[MOVE, n]),
+            turns_in_s=float(gear.timers_s[TURN, n]),
+            dead_for_s=float(gear.timers_s[DEAD, n]),
         )
         for n, name in enumerate(gear.names)
     }
@@ -76,4 +84,5 @@ def with_states(gear: Switchgear, saved: dict[str, ControlState]) -> Switchgear:
         is_reversed=np.array([state.is_reversed for state in states], dtype=bool),
         operations=np.array([state.operations for state in states], dtype=np.int64),
         hunts=np.array([state.hunts for state in states], dtype=np.int64),
+        timers_s=np.array([(s.moves_in_s, s.turns_in_s, s.dead_for_s) for s in states]).T,
     )

@@ -134,7 +134,7 @@ class World(RunningPlant):
         return super().apply(setpoints_kvar, p_max_kw)
 
     def skip(self, most: int) -> Sample:
-        count = int(min(most, self._steady_rounds))
+        count = self._skippable(most)
         self._past_pu.extend([self.solved.der_v_pu[0]] * min(count, MAX_DELAY_ROUNDS))
         if self.solved.converged[0]:
             self.silent_rounds = self.silent_rounds + count * (self.silent_rounds > 0)

@@ -92,7 +92,7 @@ class PlainOpenDss:
             if sum(self.dss.Capacitors.States()) != (state := int(next(wanted))):
                 self.dss.Capacitors.States([state])
 
-    def follow(self, shapes, minutes, nodes):
+    def follow(self, shapes, minutes, nodes, mode="static"):
         """The engine's own time series, with a row of multipliers [steps] for each load.
 
         Gives the voltages, loss and taps of each step.
@@ -104,5 +104,6 @@ class PlainOpenDss:
                 f"Edit Load.{name} daily={name}",
             )
         self.do(f"Set mode=daily stepsize={minutes}m number=1 MaxControlIter=100")
+        self.do(f"Set ControlMode={mode}")
         steps = [(*self.solve(nodes), self.taps()) for _ in shapes[0]]
         return [np.array(part) for part in zip(*steps, strict=True)]

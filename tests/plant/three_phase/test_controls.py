@@ -60,13 +60,20 @@ CAPACITORS = [
     ("numsteps=2", "type=kvar on=300 off=-200"),
     ("", "type=kvar on=2000 off=-3000 voltoverride=yes vmin=117 vmax=121"),
     ("numsteps=2", "type=pf on=0.96 off=-0.99"),
+    ("kvar=300", "type=pf"),
+    ("kvar=300", "on=0.5 off=-0.2 type=pf"),
+    ("bus1=far.3 phases=1 kv=7.2 kvar=200", "type=current ctratio=1 ctphase=3 on=100 off=50"),
+    ("", "type=time on=15 off=22"),
+    ("", "type=time on=5 off=24"),
+    ("numsteps=2", "type=time on=21.5 off=6"),
 ]
 
 
 def swinging_day(feeder, least=-0.8):
     """Hourly multipliers that jump about, and the scenarios in which every load follows them."""
     shape = np.random.default_rng(3).uniform(least, 1.6, 48).round(3)
-    return shape, Scenarios(feeder.load_kva * shape[:, None], np.zeros((48, 0)))
+    hours = np.arange(48) % 24 + 1.0
+    return shape, Scenarios(feeder.load_kva * shape[:, None], np.zeros((48, 0)), clock_h=hours)
 
 
 @pytest.mark.parametrize("on_engine", [False, True], ids=["compiled", "engine"])
@@ -144,7 +151,19 @@ def test_a_solution_that_the_engine_does_not_confirm_is_not_used(build, monkeypa
     assert any("at nominal load the two differ by" in note for note in feeder.notes)
 
 
-def test_a_capacitor_on_a_clock_is_said_to_stand_still(build):
-    feeder = build(CAPACITOR.format("", "type=time on=6 off=22"))[1]
+@pytest.mark.parametrize("on_engine", [False, True])
+def test_a_capacitor_in_its_dead_time_lets_a_slower_regulator_go_first(build, on_engine):
+    capacitor = f"delay=30\n{BY_VOLTAGE} terminal=2 type=voltage on=118 off=121.5"
+    script, feeder = build(REGULATOR.format("", f"r=3 x=5 {capacitor}"))
+    plant, (shape, day) = replace(feeder, on_engine=on_engine).plant(), swinging_day(feeder, 0.1)
+    minutes = replace(day, clock_h=np.arange(1, 49) / 60, lasts_s=np.full(48, 60.0))
+    taps = PlainOpenDss(script, hold=False).follow([shape] * 2, 1, plant.nodes)[2]
+    assert_array_equal(plant.solve(minutes, day.der_kw).taps, taps)
+    assert (feeder.plant().solve(day, day.der_kw).taps != taps).any()
+
+
+def test_a_capacitor_that_follows_a_shape_is_said_to_stand_still(build):
+    signal = "New LoadShape.signal npts=2 interval=12 mult=[0 1]\n"
+    feeder = build(signal + CAPACITOR.format("", "type=follow controlsignal=signal"))[1]
     assert feeder.plant().switchgear.names == ()
     assert any("midnight: capcontrol.c" in note for note in feeder.notes)

@@ -1,7 +1,7 @@
 """The settings of each RegControl and CapControl, and the voltages and currents that it reads."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any
 
@@ -21,7 +21,10 @@ _WATCHES = {
     "kvar": Watches.KVAR,
     "powerfactor": Watches.POWER_FACTOR,
     "pf": Watches.POWER_FACTOR,
+    "time": Watches.CLOCK,
 }
+_POWER_FACTORS = {"on": 0.95, "off": 1.05}
+"""The engine's defaults. Leading runs on from 1 to 2."""
 _REGULATOR_NUMBERS = {
     **{"pt_ratio": "ptratio", "ct_ratio": "ctprim", "remote_pt_ratio": "remoteptratio"},
     **{"v_set": "vreg", "v_band": "band", "v_limit": "vlimit", "drop_z": "ldc_z"},
@@ -69,9 +72,11 @@ def read_controls(
             settings, pts = _regulator(engine, device, watch)
         else:
             settings, pts = _capacitor(engine, device, watch)
-        by_voltage = isinstance(device, Capacitor) and settings["watches"] == Watches.VOLTAGE
-        if watch.element not in parts and not by_voltage:
+        watches = settings.get("watches")
+        if watch.element not in parts and watches not in (Watches.VOLTAGE, Watches.CLOCK):
             raise UnsupportedError(f"{device.name} reads the current of {watch.element}")
+        if watches == Watches.CURRENT and settings["ct_phase"] >= 0:
+            watch = replace(watch, first_conductor=0)  # the engine's one CT is always on terminal 1
         count = 2 * len(watch.nodes) + len(pts)
         settings |= {"first_sensor": first, "sensors": count, "conductors": len(watch.nodes)}
         settings["kva_per_va"] = reporting_factor(engine) / 1000
@@ -93,6 +98,18 @@ def is_reversed(engine: Engine, device: Device, control: Record) -> bool:
     return bool(into_kw > control["reverse_kw"])
 
 
+def winding_volts(engine: Engine, device: Regulator) -> float:
+    """The rated voltage across the winding that a regulator reads."""
+    volts = 1000 * float(_of_winding(engine, device, "kvs"))
+    is_star = _of_winding(engine, device, "conns") != "delta"
+    return volts / sqrt(3) if is_star and int(engine.value(device.element, "phases")) > 1 else volts
+
+
+def _of_winding(engine: Engine, device: Regulator, key: str) -> str:
+    winding = int(engine.value(device.name, "winding"))
+    return items(engine.value(device.element, key))[winding - 1].lower()
+
+
 def _watch(engine: Engine, element: str, terminal: int) -> _Watch:
     engine.dss.Circuit.SetActiveElement(element)
     active = engine.dss.CktElement
@@ -110,13 +127,11 @@ def _regulator(
         return engine.value(device.name, key).lower()
 
     winding = int(text("winding"))
-    is_delta = items(engine.value(device.element, "conns"))[winding - 1].lower() == "delta"
-    volts = 1000 * float(items(engine.value(device.element, "kvs"))[winding - 1])
+    is_delta = _of_winding(engine, device, "conns") == "delta"
     if is_delta:
         pts = _delta_pairs(engine, device, winding, watch)
     else:
         pts = [(node, watch.nodes[-1]) for node in watch.nodes[: watch.phases]]
-        volts /= sqrt(3) if watch.phases > 1 else 1.0
     if remote := text("bus"):
         if is_delta:
             raise UnsupportedError(f"{device.name} regulates a remote bus from a delta winding")
@@ -133,7 +148,7 @@ def _regulator(
         "neutral_ratio": device.neutral_ratio,
         "ratio_per_step": device.ratio_per_step,
         "steps_moved": steps_moved(device.ratio_per_step, int(text("maxtapchange"))),
-        "winding_volts": volts,
+        "winding_volts": winding_volts(engine, device),
         "direction": 1.0 if winding == device.winding else -1.0,
         "drop": drop,
         "reverse_drop": complex(float(text("revr")), float(text("revx"))),
@@ -169,17 +184,26 @@ def _capacitor(
         raise UnsupportedError(f"{device.name} has a VBus, or the type {text('type')}")
     settings: dict[str, Any] = {name: float(text(key)) for name, key in _CAPACITOR_NUMBERS.items()}
     if (watches := _WATCHES[text("type")]) == Watches.POWER_FACTOR:
-        settings |= {key: settings[key] + 2 * (settings[key] < 0) for key in ("on", "off")}
+        written = engine.written(device.name)
+        for key, default in _POWER_FACTORS.items():  # `type` puts back the defaults
+            is_set = f"{key}setting" in written[written.index("type") :]
+            settings[key] = settings[key] + 2 * (settings[key] < 0) if is_set else default
     bank_kvar = sum(map(float, items(engine.value(device.element, "kvar"))))
     phases = min(int(engine.value(device.element, "phases")), len(watch.nodes))
     pt_phase = _phase(text("ptphase"), watch.phases)
     pts = [(node, 0) for node in watch.nodes[: watch.phases]]
     if pt_phase >= 0 and engine.value(device.element, "conn").lower() == "delta":
-        pts[pt_phase] = watch.nodes[pt_phase], watch.nodes[(pt_phase + 1) % phases]
+        pts[pt_phase] = (
+            watch.nodes[pt_phase],
+            watch.nodes[pt_phase + 1 if pt_phase + 1 < phases else 0],
+        )
+    ct_phase = _phase(text("ctphase"), len(watch.nodes))
+    if watches == Watches.CURRENT and ct_phase >= 0 and text("ctphase") != str(ct_phase + 1):
+        raise UnsupportedError(f"{device.name} has a CTPhase that its terminal lacks")
     return settings | {
-        "phases": phases,
+        "phases": phases if ct_phase < 0 else len(watch.nodes),
         "pt_phase": pt_phase,
-        "ct_phase": _phase(text("ctphase"), phases),
+        "ct_phase": ct_phase,
         "highest": device.steps,
         "watches": watches,
         "bank_kvar": bank_kvar,

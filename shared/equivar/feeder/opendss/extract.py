@@ -56,7 +56,9 @@ class Compiled:
         return ThreePhasePlant(self.network, self.names, sharing, *ports, self.gauges)
 
 
-def compile_circuit(circuit: Circuit, engine: Engine, *, live: bool) -> Compiled:
+def compile_circuit(
+    circuit: Circuit, engine: Engine, *, live: bool, timed: bool = False
+) -> Compiled:
     """`engine` has just been started from `circuit`, and is of no use afterwards.
 
     Raises `UnsupportedError` unless the result solves the engine's own equations at nominal load.
@@ -115,6 +117,7 @@ def compile_circuit(circuit: Circuit, engine: Engine, *, live: bool) -> Compiled
         terms=terms,
         sensors=sensors._replace(col=node[sensors.col]),
         switchgear=switchgear,
+        timed=timed,
     )
     names = tuple(port.name for bus in monitored for port in bus)
     compiled = Compiled(circuit, network, node_of, names, gauges)

@@ -11,7 +11,7 @@ import numpy as np
 from equivar.arrays import ComplexArray
 from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
-from equivar.feeder.base import Generator, Link, feeder_repr
+from equivar.feeder.base import Controls, Generator, Link, feeder_repr
 from equivar.feeder.opendss.extract import Compiled, compile_circuit
 from equivar.plant.base import Model, Plant
 from equivar.plant.opendss.buses import Port
@@ -19,7 +19,7 @@ from equivar.plant.opendss.circuit import Circuit
 from equivar.plant.opendss.engine import Command, Engine
 from equivar.plant.opendss.plant import OpenDssPlant
 from equivar.plant.opendss.primitives import UnsupportedError
-from equivar.plant.opendss.switchgear import timed_controls
+from equivar.plant.opendss.switchgear import shape_followers
 from equivar.plant.opendss.wiring import supplied_nodes, survey
 
 _MOST_NODE_DIGITS = 5
@@ -43,6 +43,10 @@ class OpenDssFeeder:
     """The script and every file that it calls."""
     on_engine: bool = False
     """Whether the engine solves every power flow, in place of the compiled one."""
+    timed: bool = False
+    """Whether its live controls wait for their delays."""
+    own_controls: Controls = "live"
+    """What the script's ControlMode asks for."""
 
     def __repr__(self) -> str:
         return feeder_repr(self)
@@ -109,21 +113,23 @@ class OpenDssFeeder:
         `engine` has just run the circuit's commands, and is of no use afterwards.
         """
         notes, on_engine = list(self.notes), self.on_engine
-        if self.live and (timed := timed_controls(engine)):
+        if self.live and (followers := shape_followers(engine)):
             notes.append(
-                f"These follow the clock or a shape, which a run does not give them, so their "
-                f"capacitors stay as they are at midnight: {listing(timed)}."
+                "These follow a shape, which a run does not give them, so their capacitors stay as "
+                f"they are at midnight: {listing(followers)}."
             )
         compiled = None
         try:
             if not on_engine:
-                compiled = compile_circuit(self.circuit, engine, live=self.live)
+                compiled = compile_circuit(self.circuit, engine, live=self.live, timed=self.timed)
         except UnsupportedError as error:
             on_engine = True
             notes.append(
                 "The OpenDSS engine solves this feeder, many times more slowly than the compiled "
                 f"power flow would, because {error}."
             )
+        if on_engine and self.timed:
+            notes.append('On the engine no control waits, so "timed" runs as "live" does.')
         feeder = replace(self, notes=tuple(notes), on_engine=on_engine)
         vars(feeder)["_compiled"] = compiled  # where `cached_property` keeps it
         return feeder

@@ -3,13 +3,12 @@
 import hashlib
 from collections.abc import Container, Iterable, Sequence
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from equivar.errors import InputError, listing
-from equivar.feeder.base import Generator, Link
-from equivar.feeder.opendss.diagnosis import refusals, restless_controls
+from equivar.feeder.base import Controls, Generator, Link
+from equivar.feeder.opendss.diagnosis import control_notes, refusals, restless_controls
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.generators import misrated, nameplates, own_curves
 from equivar.feeder.opendss.positive import phases_per_conductor, reporting_factor, run_evenly
@@ -31,33 +30,37 @@ from equivar.progress import Progress, quiet
 _STAGE, _STEPS = "reading the feeder", 6
 _MOST_CONTROL_ROUNDS = 100
 """Three times what a regulator needs to cross its 32 steps singly. More means hunting."""
+_CONTROL_MODES: dict[int, Controls] = {-1: "frozen", 2: "timed"}
+"""By the engine's number for its ControlMode, here Off and Time. In the others no time passes."""
 _DISPATCHERS = ("invcontrol", "expcontrol", "gendispatcher", "storagecontroller", "espvlcontrol")
 _PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")
 
 
 def read_opendss(
-    path: Path, controls: Literal["frozen", "live"] = "frozen", progress: Progress = quiet
+    path: Path, controls: Controls = "frozen", progress: Progress = quiet
 ) -> OpenDssFeeder:
     """The feeder that a script builds, with its controls settled at nominal load.
 
-    `controls` says whether regulators and capacitors then stay there or keep switching.
+    `controls` says whether regulators and capacitors then stay there, or how they keep switching.
     """
     progress(_STAGE, 0, _STEPS)
     script = read_script(Path(path))
     progress(_STAGE, 1, _STEPS)
     reader = _Reader(script, Path(path).name)
     dss = reader.engine.dss
+    own_controls = _CONTROL_MODES.get(int(dss.Solution.ControlMode()), "live")
     progress(_STAGE, 2, _STEPS)
     reader.drop_islands()
     fingerprint = reader.fingerprint()
     progress(_STAGE, 3, _STEPS)
     buses = reader.settle()
+    script.notes += control_notes(reader.engine, controls, own_controls)
     progress(_STAGE, 4, _STEPS)
     generators = reader.take_generators(buses)
     loads = reader.take_loads(buses)
     sources = {name: dss.Vsources.PU() for name in reader.engine.each(dss.Vsources)}
     source_buses = (e.bus for e in reader.elements if e.name in sources and e.bus in buses)
-    reader.apply(f"set controlmode={'static' if controls == 'live' else 'off'}")
+    reader.apply(f"set controlmode={'off' if controls == 'frozen' else 'static'}")
     for bus in buses:
         dss.Circuit.SetActiveBus(bus)
         if dss.Bus.Coorddefined():
@@ -75,7 +78,9 @@ def read_opendss(
     feeder = OpenDssFeeder(
         name=dss.Circuit.Name(),
         circuit=circuit,
-        live=controls == "live",
+        live=controls != "frozen",
+        timed=controls == "timed",
+        own_controls=own_controls,
         source_buses=tuple(dict.fromkeys(source_buses)),
         generators=tuple(generators),
         generator_elements={unit.name: element.name for unit, element in generators.items()},

@@ -121,10 +121,10 @@ class Engine:
         self.dss.Circuit.SetActiveElement(element)
         return str(self.dss.Properties.Value(key))
 
-    def written(self, element: str) -> set[str]:
-        """The properties that the script has set, as against those left at their defaults."""
+    def written(self, element: str) -> list[str]:
+        """The properties that the script has set, in the order that it last set them."""
         self.dss.Circuit.SetActiveElement(element)
-        return {key.lower() for key in json.loads(self.dss.Element.ToJSON())}
+        return [key.lower() for key in json.loads(self.dss.Element.ToJSON())]
 
     def node_index(self) -> dict[str, int]:
         """Where `675.2` is in `vectors`. Position 0 is the ground."""

@@ -80,6 +80,7 @@ class Injector:
         generators = [ports for name, ports in circuit.generator_ports.items() if name not in ders]
         for bank, groups in (self._generators, generators), (self._ders, ders.values()):
             bank.create((port, n, 1) for n, ports in enumerate(groups) for port in ports)
+        self._storage = LoadBank(engine)
         self._last: Shared | None = None
         self._scale = 1.0
 
@@ -91,6 +92,9 @@ class Injector:
             self._last = shared
             drawn += [(self._own, shared.load_kva), (self._generators, shared.generator_kva)]
             drawn.append((self._extra, self._by_bus(shared)))
+            if shared.storage_kva is not None:
+                self._replace_storage()
+                drawn.append((self._storage, shared.storage_kva))
         per_conductor = self._circuit.phases_per_conductor
         banks = [(bank, bank.split(kva) / per_conductor) for bank, kva in drawn if len(bank.owners)]
         scales = scenarios.source_scale
@@ -102,6 +106,17 @@ class Injector:
                 sources = self._circuit.sources_pu.items()
                 self._engine.do(*(f'edit "{name}" pu={pu * scale}' for name, pu in sources))
             yield row
+
+    def _replace_storage(self) -> None:
+        """By loads that follow the voltage as it does, since its own power cannot simply be set."""
+        engine, loads = self._engine, []
+        for n, name in enumerate(list(engine.each(engine.dss.Storages))):
+            keys = "phases", "bus1", "conn", "kv", "vminpu", "vmaxpu"
+            same = " ".join(f'{key}="{engine.value(name, key)}"' for key in keys)
+            load = f"load.equivar-storage-{n}"
+            engine.do(f'disable "{name}"', f"new {load} {same} kw=0 kvar=0 vlowpu=0")
+            loads.append((load, n, 1 + 0j))
+        self._storage.adopt(loads)
 
     def _by_bus(self, shared: Shared) -> ComplexArray:
         """[S, B] the rest of the power. A bus gets its loads when it first has some."""

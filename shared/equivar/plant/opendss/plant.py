@@ -26,7 +26,7 @@ from equivar.plant.opendss.injections import Injector
 from equivar.plant.opendss.meters import Meters
 from equivar.plant.opendss.primitives import delivering
 from equivar.plant.opendss.ratings import gauges_of, read_limits
-from equivar.plant.opendss.switchgear import find_devices, positions, switchgear_of
+from equivar.plant.opendss.switchgear import find_devices, positions, shape_followers, switchgear_of
 from equivar.plant.opendss.tangents import Tangents, nodes_of_same_bus
 from equivar.plant.three_phase.flow import MAX_ITERATIONS, MOST_MOVES
 
@@ -36,6 +36,7 @@ _ROUNDING_PU = 1e-7
 """Near-zero impedances can keep the iteration from getting any closer than this."""
 _MOST_WARM_ITERATIONS = 60
 """From the last solution. Beyond this, starting afresh is the better bet."""
+_DAY_S = 86_400
 
 
 class OpenDssPlant:
@@ -48,6 +49,9 @@ class OpenDssPlant:
         self._engine = engine = circuit.start()
         self._injector = Injector(engine, circuit, ders)
         self._devices = find_devices(engine) if live else []
+        engine.do(*(f'disable "{name}"' for name in shape_followers(engine)))
+        self._now_s = 0
+        """The engine's clock, which never goes back."""
         self.switchgear = switchgear_of(engine, self._devices)
         self._positions = self.switchgear.positions
         """Where the engine has them."""
@@ -129,6 +133,7 @@ class OpenDssPlant:
         self._move(self.switchgear.positions if scenarios.taps is None else scenarios.taps[row])
         loss_kw = self._flow(readings[row])
         if self._devices and scenarios.taps is None:
+            self._wind_clock(scenarios[row : row + 1])
             loss_kw = self._settle(readings[row], loss_kw)
         if to.taps is not None:
             to.taps[row] = self._positions
@@ -141,6 +146,16 @@ class OpenDssPlant:
             self._devices[n].move(self._engine, float(wanted[n]))
         self._positions = np.array(wanted)
 
+    def _wind_clock(self, scenario: Scenarios) -> None:
+        """On to that time of day. A scenario that follows no other is past any dead time too."""
+        if scenario.clock_h is not None:
+            self._now_s += (round(3600 * scenario.clock_h[0]) - self._now_s) % _DAY_S
+        if scenario.lasts_s is None:
+            self._now_s += _DAY_S
+        solution = self._engine.dss.Solution
+        solution.Hour(self._now_s // 3600)
+        solution.Seconds(self._now_s % 3600)
+
     def _settle(self, readings: Vector, loss_kw: float) -> float:
         """Let the controls act, and return the loss then. Any that hunt stay where this ends."""
         solution, path = self._engine.dss.Solution, [self._positions]
@@ -152,7 +167,6 @@ class OpenDssPlant:
             loss_kw = self._flow(readings)
             path.append(positions(self._engine, self._devices))
         if len(path) > 1:
-            solution.Hour(solution.Hour() + 24)  # the same time of day, past any dead time
             before, self._positions = self.switchgear, path[-1]
             hunting = np.ptp(path[MOST_MOVES // 2 :], axis=0) > 0 if len(path) > MOST_MOVES else 0
             moved = np.abs(path[-1] - path[0]).round().astype(np.int64)

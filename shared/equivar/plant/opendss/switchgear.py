@@ -14,7 +14,6 @@ from equivar.plant.three_phase.network import TERM, Records
 
 _ON_A_STEP = 1e-6
 """The engine adds up its tap changes, so a ratio drifts by rounding. This is undone."""
-_BY_THE_CLOCK = ("time", "follow")
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ Device = Regulator | Capacitor
 
 
 def find_devices(engine: Engine) -> list[Device]:
-    """Those that an enabled control moves by what it measures."""
+    """Those that an enabled control moves by what it measures, or by the clock."""
     dss, devices = engine.dss, list[Device]()
     for name in list(engine.each(dss.RegControls)):
         element = _wound(engine, engine.value(name, "transformer"))
@@ -78,18 +77,18 @@ def find_devices(engine: Engine) -> list[Device]:
             engine.do(f'edit "{element}" wdg={winding}')
             low, high, steps = (engine.value(element, k) for k in ("mintap", "maxtap", "numtaps"))
             devices.append(Regulator(name, element, winding, float(low), float(high), int(steps)))
-    by_the_clock = timed_controls(engine)
+    unmodelled = shape_followers(engine)
     for name in list(engine.each(dss.CapControls)):
         element = f"capacitor.{engine.value(name, 'capacitor').lower()}"
-        if name not in by_the_clock and _is_enabled(engine, element):
+        if name not in unmodelled and _is_enabled(engine, element):
             devices.append(Capacitor(name, element, int(engine.value(element, "numsteps"))))
     return devices
 
 
-def timed_controls(engine: Engine) -> list[str]:
-    """Capacitor controls that follow the clock or a shape, neither of which a plant is told."""
+def shape_followers(engine: Engine) -> list[str]:
+    """Capacitor controls that follow a shape, which a plant is not told."""
     names = list(engine.each(engine.dss.CapControls))
-    return [name for name in names if engine.value(name, "type").lower() in _BY_THE_CLOCK]
+    return [name for name in names if engine.value(name, "type").lower() == "follow"]
 
 
 def positions(engine: Engine, devices: Sequence[Device]) -> Vector:
@@ -98,7 +97,9 @@ def positions(engine: Engine, devices: Sequence[Device]) -> Vector:
 
 def switchgear_of(engine: Engine, devices: Sequence[Device]) -> Switchgear:
     is_regulator = np.array([isinstance(device, Regulator) for device in devices], dtype=bool)
-    return Switchgear.at(tuple(d.name for d in devices), is_regulator, positions(engine, devices))
+    last_tap = np.where(is_regulator, [device.steps / 2 for device in devices], np.inf)
+    gear = Switchgear.at(tuple(d.name for d in devices), is_regulator, positions(engine, devices))
+    return replace(gear, last_tap=last_tap)
 
 
 def _wound(engine: Engine, name: str) -> str:

@@ -1,4 +1,4 @@
-"""What OpenDSS's RegControl and CapControl would do, in its static control mode.
+"""What OpenDSS's RegControl and CapControl want to do, and after what delay.
 
 A control's sensors are the voltage to ground of each conductor of the terminal that it watches,
 then their currents, then the voltages across its PTs. Settings are in secondary volts and amps.
@@ -25,6 +25,7 @@ class Watches(IntEnum):
     VOLTAGE = 1
     KVAR = 2
     POWER_FACTOR = 3
+    CLOCK = 4
 
 
 class Phases(IntEnum):
@@ -120,10 +121,10 @@ def wants_to_turn(control: Record, sensed: ComplexArray, is_reversed: bool) -> b
 def regulator_move(
     control: Record, sensed: ComplexArray, position: float, is_reversed: bool
 ) -> tuple[float, float]:
-    """The steps that it wants to move, and its delay in seconds."""
+    """The steps to the middle of its band, or 0 if it stays, and its delay in seconds."""
     ratio = tap_ratio(control, position)
     if is_reversed and control["neutral_in_reverse"]:
-        return _part_of_the_way(control, position, 1.0 - ratio), control["tap_delay_s"]
+        return _steps_needed(control, position, 1.0 - ratio), control["tap_delay_s"]
 
     count = control["conductors"]
     windings = sensed[2 * count : 2 * count + control["phases"]]
@@ -153,20 +154,28 @@ def regulator_move(
         bands_off = 2 * abs(control["v_set"] - actual_v) / control["v_band"]
         delay_s /= min(_FASTEST_INVERSE_TIME, bands_off)
     change = direction * boost_v * control["pt_ratio"] / control["winding_volts"]
-    return _part_of_the_way(control, position, change), delay_s
+    return _steps_needed(control, position, change), delay_s
 
 
 @subroutine
-def _part_of_the_way(control: Record, position: float, ratio_change: float) -> float:
-    needed = np.rint(ratio_change / control["ratio_per_step"])
-    steps = control["steps_moved"][int(min(abs(needed), _MOST_STEPS))]
-    reached = min(max(position + np.sign(needed) * steps, control["lowest"]), control["highest"])
-    return float(reached - position)
+def _steps_needed(control: Record, position: float, ratio_change: float) -> float:
+    needed = float(np.rint(ratio_change / control["ratio_per_step"]))
+    is_at_end = position >= control["highest"] if needed > 0 else position <= control["lowest"]
+    return 0.0 if is_at_end else needed
+
+
+@subroutine
+def next_tap(control: Record, position: float, needed: float, timed: bool) -> float:
+    """Where a regulator goes when it acts: one step if it is timed, or else part of the way."""
+    steps = 1 if timed else control["steps_moved"][int(min(abs(needed), _MOST_STEPS))]
+    return float(
+        min(max(position + np.sign(needed) * steps, control["lowest"]), control["highest"])
+    )
 
 
 @subroutine
 def capacitor_move(
-    control: Record, sensed: ComplexArray, position: float, just_opened: bool
+    control: Record, sensed: ComplexArray, position: float, clock_h: float
 ) -> tuple[float, float]:
     """The steps that it wants to switch in (1) or out (−1), and its delay in seconds."""
     count, watches = control["conductors"], control["watches"]
@@ -180,6 +189,13 @@ def capacitor_move(
     elif watches == Watches.KVAR:
         kvar = _power_kva(control, sensed).imag
         switch_in, switch_out = kvar > control["on"], kvar < control["off"]
+    elif watches == Watches.CLOCK:
+        if control["on"] < control["off"]:
+            switch_in = control["on"] <= clock_h < control["off"]
+            switch_out = clock_h < control["on"] or clock_h >= control["off"]
+        else:  # it stays in over midnight
+            switch_in = control["on"] <= clock_h < 24.0
+            switch_out = control["off"] <= clock_h < control["on"]
     else:
         kva = _power_kva(control, sensed)
         factor = abs(kva.real) / abs(kva) if kva != 0 else 1.0
@@ -195,5 +211,5 @@ def capacitor_move(
     if switch_out and position > 0:
         return -1.0, control["off_delay_s"]
     if switch_in and position < control["highest"]:
-        return 1.0, control["delay_s"] + (control["dead_time_s"] if just_opened else 0.0)
+        return 1.0, control["delay_s"]
     return 0.0, 0.0

@@ -34,6 +34,7 @@ class ControlArrays(NamedTuple):
     is_reversed: Flags
     operations: Indices
     hunts: Indices
+    timers_s: Matrix
     coefficients: Vector
     """The value of each term when `factors` were last made; NaN before that."""
     factors: ComplexArray
@@ -46,6 +47,12 @@ class Injections(NamedTuple):
     """What each owner of ports draws, apart from the DERs."""
     der_kw: Matrix
     source_scale: Vector
+    clock_h: Vector
+    """NaN where it is not known."""
+    rounds: Vector
+    """How long each lasts."""
+    timed: bool
+    """Whether live controls wait for their delays."""
 
 
 class Lanes(NamedTuple):
@@ -62,7 +69,7 @@ class Lanes(NamedTuple):
     """[3, lanes] scratch space, as are the next two."""
     sensed: ComplexArray
     control_work: Array
-    """[3 + MOST_MOVES, 3, C] what the controls want, when that is due, and their states so far."""
+    """[2 + MOST_MOVES, 3, C] what the controls want, and their states so far."""
 
     @classmethod
     def empty(cls, layout: Layout, width: int, tolerance_pu: float) -> "Lanes":
@@ -70,7 +77,7 @@ class Lanes(NamedTuple):
         across_pu, kva = np.zeros((2, len(layout.ports), 2, width))
         by_lane = np.ones(width), np.zeros(width), np.zeros(width, dtype=bool)
         sensed = np.empty(len(layout.sensors.start) - 1, dtype=complex)
-        control_work = np.empty((MOST_MOVES + 3, 3, len(layout.controls)))
+        control_work = np.empty((MOST_MOVES + 2, 3, len(layout.controls)))
         sums = np.empty((3, width))
         return cls(u, across_pu, kva, *by_lane, tolerance_pu, sums, sensed, control_work)
 

@@ -72,6 +72,8 @@ class Network:
     """The voltages and currents that the controls read."""
     switchgear: Switchgear
     """As the model settles at nominal load."""
+    timed: bool = False
+    """Whether the controls wait for their delays."""
 
     @property
     def ground(self) -> int:

@@ -26,13 +26,14 @@ from equivar.plant.base import (
 from equivar.plant.loading import with_taps_held
 from equivar.plant.stepping import Stepping
 from equivar.plant.three_phase import flow, kernels, tangents
+from equivar.plant.three_phase.acting import solve_one
 from equivar.plant.three_phase.elimination import VECTOR_LANES
 from equivar.plant.three_phase.flow import ControlArrays, Injections, Lanes
-from equivar.plant.three_phase.kernels import solve_one
 from equivar.plant.three_phase.layout import Layout, lay_out
 from equivar.plant.three_phase.loading import MovingGauges, held_loading
 from equivar.plant.three_phase.network import PORT, Network, Records
 from equivar.plant.three_phase.sharing import Shared, Sharing
+from equivar.plant.timers import ROUND_S, idle_timers
 
 _LANES = 32
 """Scenarios solved side by side. More would push a large feeder's voltages out of the cache."""
@@ -40,6 +41,8 @@ _GUESSED_LANES = 16
 """Fewer where controls are live, since all those after a tap move are solved in vain."""
 _SMALLEST_BATCH = 8
 """Fewer scenarios than this are solved sooner one at a time."""
+_LONG_S = 86_400.0
+"""For a scenario that says nothing of its length: past any dead time."""
 
 # The plant checks its own arguments once, and then calls these for every round or row.
 _solve_each, _solve_together = unchecked(kernels.solve_each), unchecked(kernels.solve_together)
@@ -87,7 +90,7 @@ class ThreePhasePlant:
                 self._solve_in_order(job, q_kvar, single, results)
             else:
                 self._solve_by_taps(job, q_kvar, single, results)
-        return _solutions(results)
+        return _solutions(results, self._network.timed)
 
     def linearise(self, scenarios: Scenarios, q_kvar: Matrix, by_p: bool = False) -> Linearisation:
         """Live controls first settle, and are then held."""
@@ -129,11 +132,12 @@ class ThreePhasePlant:
     def stepping(self, scenarios: Scenarios) -> Iterator[Stepping]:
         taps, live = self._taps(scenarios)
         operations, hunts = np.zeros((2, *taps.shape), dtype=np.int64)
-        with self._job(scenarios) as job:
+        with self._job(replace(scenarios, lasts_s=np.zeros(len(scenarios)))) as job:
             at = Lanes.empty(job.layout, 1, self.tolerance_pu)
             before = np.zeros_like(at.across_pu)
             stepper = ThreePhaseStepper(*job, at, before, live, taps, operations, hunts)
-            yield Stepping(stepper, taps, operations, hunts) if taps.shape[1] else Stepping(stepper)
+            records = (taps, operations, hunts, job.gear.timers_s) if taps.shape[1] else ()
+            yield Stepping(stepper, *records)
 
     def _solve_in_order(
         self, job: _Job, q_kvar: Matrix, single: Lanes, to: kernels.Results
@@ -184,7 +188,13 @@ class ThreePhasePlant:
                             part[row] = np.nan
         dv_dq, der_dv_dq, dloss_dq = slopes[KVAR]
         by_kw = PowerSlopes(*slopes[KW]) if by_p else None
-        return Linearisation(_solutions(results), dv_dq, der_dv_dq, dloss_dq, by_kw), job, moves.u
+        return (
+            Linearisation(
+                _solutions(results, self._network.timed), dv_dq, der_dv_dq, dloss_dq, by_kw
+            ),
+            job,
+            moves.u,
+        )
 
     def _checked(self, scenarios: Scenarios, q_kvar: Matrix) -> Matrix:
         if np.shape(q_kvar) != (wanted := (len(scenarios), self._sharing.ders)):
@@ -205,29 +215,30 @@ class ThreePhasePlant:
     def _blank(self, scenarios: Scenarios) -> kernels.Results:
         count = len(scenarios)
         voltages = np.empty((count, len(self.nodes))), np.empty((count, self._sharing.ders))
-        flags = np.empty(count, dtype=bool)
-        return kernels.Results(*voltages, np.empty(count), flags, *self._taps(scenarios))
+        flags, (taps, live) = np.empty(count, dtype=bool), self._taps(scenarios)
+        operations = np.empty(taps.shape, dtype=np.int64)
+        return kernels.Results(*voltages, np.empty(count), flags, taps, operations, live)
 
     @contextmanager
     def _job(self, scenarios: Scenarios) -> Iterator[_Job]:
         """At its end the plant keeps what live controls did."""
         layout, kva = self._split(scenarios)
-        scale = np.ones(len(scenarios))
-        if scenarios.source_scale is not None:
-            scale[:] = scenarios.source_scale
         if self._factored is None or self._factored[0] is not layout:
             size = len(layout.pattern.row) + self._network.ground
             self._factored = layout, np.full(len(layout.terms), np.nan), np.empty(size, complex)
         now = self.switchgear
         positions, is_reversed = np.array(now.positions, float), np.array(now.is_reversed, bool)
         operations, hunts = np.array([now.operations, now.hunts], dtype=np.int64)
-        if not positions.shape == is_reversed.shape == hunts.shape == self._network.controls.shape:
+        live = scenarios.taps is None and bool(now.names)
+        timers_s = np.array(now.timers_s, float, order="C") if live else idle_timers(len(hunts))
+        state = positions, is_reversed, operations, hunts, timers_s
+        wanted = self._network.controls.shape
+        if any(part.shape != wanted for part in state[:-1]) or timers_s.shape != (3, *wanted):
             raise ValueError("the switchgear does not have one value for each control")
-        gear = ControlArrays(positions, is_reversed, operations, hunts, *self._factored[1:])
-        injections = Injections(kva, np.array(scenarios.der_kw, dtype=float, order="C"), scale)
-        yield _Job(layout, gear, injections)
-        if scenarios.taps is None and now.names:
-            self.switchgear = Switchgear(now.names, now.is_regulator, *gear[:4])
+        gear = ControlArrays(*state, *self._factored[1:])
+        yield _Job(layout, gear, _injections(scenarios, kva, self._network.timed))
+        if live:
+            self.switchgear = Switchgear(now.names, now.is_regulator, *state, now.last_tap)
 
     def _split(self, scenarios: Scenarios) -> tuple[Layout, ComplexArray]:
         """The ports that draw power apart from the DERs', and that power by owner."""
@@ -235,6 +246,8 @@ class ThreePhasePlant:
         if self._last_split and self._last_split[0] is shared:
             return self._last_split[1:]
         fixed_kva = np.tile(network.fixed_kva, (len(scenarios), 1))
+        if shared.storage_kva is not None:
+            fixed_kva[:] = shared.storage_kva
         parts = shared.load_kva, fixed_kva, shared.generator_kva, shared.rest_kva
         _, first_generator, first_bus, _ = np.cumsum([part.shape[1] for part in parts])
         generators = self._generator_ports.copy()
@@ -248,11 +261,27 @@ class ThreePhasePlant:
         return layout, kva
 
 
-def _solutions(results: kernels.Results) -> Solutions:
+def _injections(scenarios: Scenarios, kva: ComplexArray, timed: bool) -> Injections:
+    def filled(values: Vector | None, default: float) -> Vector:
+        return np.full(len(scenarios), default if values is None else values, dtype=float)
+
+    return Injections(
+        kva,
+        np.array(scenarios.der_kw, dtype=float, order="C"),
+        filled(scenarios.source_scale, 1.0),
+        filled(scenarios.clock_h, np.nan),
+        np.rint(filled(scenarios.lasts_s, _LONG_S) / ROUND_S),
+        timed and scenarios.lasts_s is not None,
+    )
+
+
+def _solutions(results: kernels.Results, timed: bool) -> Solutions:
     if not results.converged.all():
         for values in results.v_pu, results.der_v_pu, results.loss_kw:
             values[~results.converged] = np.nan
-    return Solutions(*results[:4], results.taps if results.taps.shape[1] else None)
+    if not results.taps.shape[1]:
+        return Solutions(*results[:4])
+    return Solutions(*results[:4], results.taps, results.operations_so_far if timed else None)
 
 
 class ThreePhaseStepper(NamedTuple):
@@ -271,7 +300,7 @@ class ThreePhaseStepper(NamedTuple):
 
 @subroutine
 def _solve(s: ThreePhaseStepper, step: int) -> bool:
-    solved = solve_one(s.layout, s.gear, s.at, s.live)
+    solved = solve_one(s.layout, s.gear, s.injections, step, s.at, s.live)
     for n in range(len(s.gear.positions)):
         s.taps[step, n] = s.gear.positions[n]
         s.operations[step, n], s.hunts[step, n] = s.gear.operations[n], s.gear.hunts[n]

@@ -101,6 +101,8 @@ class Shared:
     rest_buses: Indices
     rest_kva: ComplexArray
     """[S, rest_buses] constant power that is spread evenly over a bus's phases."""
+    storage_kva: ComplexArray | None = None
+    """As in `Scenarios`."""
 
 
 @dataclass(eq=False)
@@ -124,7 +126,7 @@ class Sharing:
         if len(scenarios) != 1:
             return self._split(scenarios)
         s = scenarios
-        parts = s.load_kva, s.extra_kva, s.own_load_kva, s.generator_kva
+        parts = s.load_kva, s.extra_kva, s.own_load_kva, s.generator_kva, s.storage_kva
         key = [None if part is None else part.tobytes() for part in parts]
         if self._last is None or self._last[0] != key:
             self._last = key, self._split(scenarios)
@@ -137,7 +139,8 @@ class Sharing:
         unloaded = ~self.loads.present & load_kva.any(axis=0)
         if extra_kva is None:
             idle = np.zeros((len(scenarios), len(self.generators.buses)), dtype=complex)
-            return Shared(own_kva, idle, np.flatnonzero(unloaded), load_kva[:, unloaded])
+            rest = np.flatnonzero(unloaded), load_kva[:, unloaded]
+            return Shared(own_kva, idle, *rest, scenarios.storage_kva)
         if scenarios.generator_kva is None:
             generated = np.where(self.generators.present & (extra_kva.real <= 0), extra_kva, 0)
             generator_kva = self.generators.share(generated)
@@ -147,7 +150,8 @@ class Sharing:
         rest_kva = np.asarray(extra_kva - generated, dtype=complex)
         rest_kva[:, unloaded] += load_kva[:, unloaded]
         drawing = ~(np.abs(rest_kva) <= _NOTHING_KW).all(axis=0)  # NaN counts, and diverges
-        return Shared(own_kva, generator_kva, np.flatnonzero(drawing), rest_kva[:, drawing])
+        rest = np.flatnonzero(drawing), rest_kva[:, drawing]
+        return Shared(own_kva, generator_kva, *rest, scenarios.storage_kva)
 
     def _check(self, scenarios: Scenarios) -> None:
         widths = {
