@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from equivar.arrays import Array, Flags, Vector
+from equivar.control.inverter import Inverter, OwnLimits
 from equivar.control.rule import capability
 
 VIOLATION_TOLERANCE_PU = 1e-4
@@ -52,6 +53,13 @@ class Der:
     priority: Priority = "active"
 
 
+@dataclass(frozen=True, kw_only=True)
+class OwnDer(Der):
+    """A DER that keeps the settings of the feeder's own unit, which narrow its limits."""
+
+    inverter: Inverter
+
+
 @dataclass(frozen=True)
 class Band:
     """The voltages, in p.u., that every node should stay between.
@@ -87,15 +95,19 @@ class Ratings:
     """The peak power of those that may be capped, and otherwise 0."""
     reactive_first: Flags | bool = False
     """Whether p gives way to q at `s_kva`."""
+    own: OwnLimits | None = None
+    """Of each `OwnDer`, if there is any."""
 
     @classmethod
     def of(cls, ders: Sequence[Der]) -> "Ratings":
+        own = {n: der.inverter for n, der in enumerate(ders) if isinstance(der, OwnDer)}
         return cls(
             np.array([der.q_min_kvar for der in ders], dtype=float),
             np.array([der.q_max_kvar for der in ders], dtype=float),
             np.array([der.s_kva or np.inf for der in ders], dtype=float),
             np.array([(der.p_peak_kw or 0) if der.curtail else 0 for der in ders], dtype=float),
             np.array([der.priority == "reactive" for der in ders], dtype=bool),
+            OwnLimits(own) if own else None,
         )
 
     @property
@@ -124,9 +136,11 @@ class Ratings:
     def limits(self, p_kw: Array) -> tuple[Array, Array]:
         """Lowest and highest q at the available powers [..., D], whatever is curtailed."""
         first_kw = np.where(self.reactive_first, 0.0, p_kw)
-        return capability(self.q_min_kvar, self.q_max_kvar, self.s_kva, first_kw)
+        limits = capability(self.q_min_kvar, self.q_max_kvar, self.s_kva, first_kw)
+        return self.own.limits(p_kw, *limits) if self.own else limits
 
     def produced_kw(self, p_kw: Array, q_kvar: Array, p_max_kw: Array | float = np.inf) -> Array:
         """The available powers [..., D], cut to the caps and to what reactive priority leaves."""
+        p_kw = self.own.most_kw(p_kw) if self.own else p_kw
         left_kw = np.sqrt(np.maximum(self.clipping_kva**2 - q_kvar**2, 0.0))
         return np.minimum(np.minimum(p_kw, p_max_kw), left_kw)

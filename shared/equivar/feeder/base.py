@@ -8,26 +8,10 @@ import numpy as np
 
 from equivar.arrays import Array, ComplexArray
 from equivar.control.der import Der
+from equivar.control.inverter import Inverter
+from equivar.control.inverter import VoltVar as VoltVar
 from equivar.plant.base import Model, Plant
 from equivar.schema import Section
-
-
-@dataclass(frozen=True)
-class VoltVar:
-    """A Volt/Var curve that the feeder's own model gives one of its inverters."""
-
-    control: str
-    """What the model calls it, as in `invcontrol.smart`."""
-    v_pu: tuple[float, ...]
-    """Rising, and on the base of the bus, as a DER there measures. Level beyond the ends."""
-    q_share: tuple[float, ...]
-    """Positive for injection."""
-    reference: Literal["varmax", "varaval"]
-    """What the shares are of: the kvar limit on that side, or √(s² − p²)."""
-    step: float | None = None
-    """The share of the way to the curve that q moves in a round, if the model fixes one."""
-    watt_priority: bool = False
-    """Whether q gives way to p at the rated kVA. Otherwise p gives way."""
 
 
 @dataclass(frozen=True)
@@ -47,6 +31,10 @@ class Generator:
     """Its limit of absorption, at most 0."""
     q_max_kvar: float | None = None
     volt_var: VoltVar | None = None
+    inverter: Inverter | None = None
+    """Its power factor or kvar, limits and curves. None for a unit that just keeps `q_kvar`."""
+    caveats: tuple[str, ...] = ()
+    """Where the model's own tool departs from `inverter`, each with {} for the unit's name."""
 
     def volt_var_kvar(self, v_pu: Array | float, p_kw: Array | float) -> Array:
         """The q at which `volt_var` comes to rest, at these voltages and available powers."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from equivar.arrays import Array, Matrix, Vector
-from equivar.compiled import checked, compiled
+from equivar.compiled import checked, compiled, subroutine
 from equivar.control.curves import (
     TANH_REACH,
     BlendedCurve,
@@ -16,6 +16,7 @@ from equivar.control.curves import (
     VoltageCurve,
 )
 from equivar.control.fleet import Fleet
+from equivar.control.own_curves import CurtailedCurve
 
 _PIECEWISE, _TANH, _FACTORED = range(3)
 _LARGEST_EXPONENT = 600.0
@@ -29,9 +30,12 @@ _LAYOUT = np.dtype(
         ("gain", np.float64),
         ("middle", np.float64),
         ("s_kva", np.float64),
+        ("cap", np.int64),
+        ("room_kva", np.float64),
     ]
 )
-"""`s_kva` is that of a `Headroom` blend, and otherwise 0."""
+"""`s_kva` is that of a `Headroom` blend, and otherwise 0. A `CurtailedCurve` has the channel of
+its DER's cap in `cap`, and any other has 0."""
 
 _X, _FACTOR, _KNOT_KW, _FIRST_PART = range(4)
 """The rows of a curve's table. From `_FIRST_PART` on, each part has its levels and its weights."""
@@ -54,14 +58,16 @@ class PackedCurves(NamedTuple):
 def pack(fleet: Fleet) -> PackedCurves:
     """In the order of the fleet's channels."""
     layouts, tables = [], []
-    for curve in fleet.all_curves:
+    last_channel = {der: k for k, der in enumerate(fleet.channels.readers.tolist())}
+    for k, curve in enumerate(fleet.all_curves):
         parts, blend = (
             (curve.parts, curve.blend) if isinstance(curve, BlendedCurve) else ((curve,), None)
         )
         kind, gain, middle, x, factors = _voltages(parts[0])
         s_kva = blend.s_kva if isinstance(blend, Headroom) else 0.0
         knots_kw = blend.knots_kw if isinstance(blend, Hats) else np.empty(0)
-        layouts.append((kind, len(x), len(parts), gain, middle, s_kva))
+        cut = (last_channel[k], curve.room_kva) if isinstance(curve, CurtailedCurve) else (0, 0.0)
+        layouts.append((kind, len(x), len(parts), gain, middle, s_kva, *cut))
         tables.append([x, factors, knots_kw, *(row for part in parts for row in _kvar(part))])
     width = max(len(row) for rows in tables for row in rows)
     packed = np.zeros((len(tables), max(map(len, tables)), width))
@@ -99,7 +105,18 @@ def _check_der(arguments: Mapping[str, Any]) -> None:
 @checked(_check_der)
 @compiled
 def curve_kvar(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
-    """φ(v, p) of channel `der`. At any p at most two parts count, in rows `low` and `high`."""
+    """φ(v, p) of channel `der`."""
+    layout = curves.layouts[der]
+    if layout["cap"] == 0:
+        return _blended(curves, der, v_pu, p_kw)
+    left_kw = min(p_kw, _blended(curves, layout["cap"], v_pu, p_kw))
+    room_kvar = np.sqrt(max(layout["room_kva"] ** 2 - left_kw**2, 0.0))
+    return float(min(max(_blended(curves, der, v_pu, left_kw), -room_kvar), room_kvar))
+
+
+@subroutine
+def _blended(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
+    """At any p at most two parts count, in rows `low` and `high`."""
     layout, table = curves.layouts[der], curves.tables[der]
     low, high, low_share, high_share = _FIRST_PART, _FIRST_PART, 1.0, 0.0
     if layout["s_kva"] > 0:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from equivar.simulation.settling import AT_REST_SHARE, NEVER_AT_REST, StepEnds, 
 from equivar.simulation.stability import StabilityWatch
 from equivar.simulation.tally import Tally
 from equivar.simulation.world import World
+from equivar.study.as_is import AS_IS, as_is
 from equivar.study.events import Delay, Meter, Source
 from equivar.study.model import Study
 from equivar.study.uncertainty import with_source_scale
@@ -35,7 +37,7 @@ _LEAST_CHUNK_WIDTH = 20_000
 
 def simulate(
     study: Study,
-    control: Control = None,
+    control: Control | Literal["as-is"] = None,
     *,
     keep_setpoints: bool = False,
     skip_settled: bool = True,
@@ -49,7 +51,8 @@ def simulate(
         study: From `load_study`.
         control: A `Bundle`; a `Fleet` of curves; `{der_id: controller}`, where a controller is any
             object with `step(reading)`; a controller class, or one controller to copy, for every
-            DER; or None for no control. Controllers run in Python, and are uncertified.
+            DER; "as-is" for what the feeder's own model sets; or None for no control. Controllers
+            run in Python, and are uncertified.
         keep_setpoints: Keep each DER's q (kvar) and voltage (p.u.) at the end of every step.
         skip_settled: End a step early once no q has more than the share `at_rest` of its range
             left to move. Controllers see every round, unless all are `memoryless`.
@@ -74,8 +77,13 @@ def simulate(
     """
     if most_rounds is not None and most_rounds < 1:
         raise InputError(f"most_rounds must be at least 1, not {most_rounds}.")
+    notes: tuple[str, ...] = ()
+    if isinstance(control, str) and control == AS_IS:
+        own = as_is(study)
+        study, control, notes = own.study, own.fleet, own.notes
     fleet, at_rest = resolved(control, study), at_rest if skip_settled else NEVER_AT_REST
-    return _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
+    run = _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
+    return replace(run, notes=(*run.notes, *notes))
 
 
 def follow_taps(
@@ -160,7 +168,7 @@ def _only_constant_errors(world: World) -> bool:
 def _idle(study: Study, plant: Plant) -> Iterator[StepEnds]:
     ratings = Ratings.of(study.ders)
     for available in study.run.parts(len(plant.nodes)):
-        q_kvar = np.zeros_like(available.der_kw)
+        q_kvar = np.clip(0.0, *ratings.limits(available.der_kw))
         produced = replace(available, der_kw=ratings.produced_kw(available.der_kw, q_kvar))
         yield StepEnds(
             plant.solve(produced, q_kvar),

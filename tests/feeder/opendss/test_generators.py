@@ -89,7 +89,7 @@ def test_an_own_curve_asks_for_the_q_at_which_the_engine_rests(
 @pytest.mark.parametrize(
     ("control", "part"),
     [
-        ("combimode=vv_vw voltwatt_curve=vw", "Volt/Watt half"),
+        ("combimode=vv_drc", "dynamic reactive current"),
         ("hysteresis_offset=-0.01", "hysteresis"),
         ("voltage_curvex_ref=avg", "moving average"),
         ("monvoltagecalc=max", "choice among the phases"),
@@ -113,4 +113,5 @@ def test_only_the_units_of_a_volt_var_control_get_its_curve(read):
         "New InvControl.cap mode=voltwatt voltwatt_curve=vw vvc_curve1=vv derlist=[PVSystem.a]"
     )
     a, b = feeder.generators
+    assert a.inverter.volt_watt.control == "invcontrol.cap" and b.inverter.volt_watt is None
     assert a.volt_var is None and b.volt_var.control == "invcontrol.smart"

@@ -5,12 +5,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from equivar.control.channels import CAP
+from equivar.control.inverter import Inverter, VoltVar, VoltWatt
 from equivar.errors import listing
-from equivar.feeder.base import Generator, VoltVar
+from equivar.feeder.base import Generator
+from equivar.feeder.opendss.inverters import Panels, caveats, read_inverter
 from equivar.feeder.opendss.positive import reporting_factor
 from equivar.plant.opendss.buses import Bus
 from equivar.plant.opendss.engine import Engine, items
@@ -22,7 +24,15 @@ _FITTING_PU = 0.75, 1.33
 """Wide enough for neighbouring voltage classes, and too narrow for a stray √3 or 2."""
 _REACH_PU = 0.5, 1.5
 """The engine runs a curve on beyond its ends. No power flow of use is outside these voltages."""
-_COMBINED = {"vv_vw": f"the {CAP.title} half", "vv_drc": "the dynamic reactive current"}
+_CONTROLS_OFF = -1
+_VAR_MODES, _WATT_MODES = ("voltvar", "vv_vw", "vv_drc"), ("voltwatt", "vv_vw")
+
+
+class OwnCurves(NamedTuple):
+    volt_var: VoltVar | None = None
+    volt_watt: VoltWatt | None = None
+    sets_q: bool = False
+    """Whether a control, followed or not, overrides the unit's power factor or kvar."""
 
 
 def rating_pu(engine: Engine, unit: Element, bus: Bus) -> float:
@@ -56,14 +66,15 @@ def misrated(
 
 
 def nameplates(
-    engine: Engine, units: Sequence[Element], curves: Mapping[str, VoltVar], phases: int
+    engine: Engine, units: Sequence[Element], curves: Mapping[str, OwnCurves], phases: int
 ) -> Iterator[Generator]:
     """Each unit of a solved circuit, under a name that a DER can have.
 
-    `phases` is the number that each conductor stands for.
+    `phases` is the number that each conductor stands for. The units are of no use afterwards.
     """
     names: set[str] = set()
-    for unit in units:
+    solved = [_nameplate(engine, unit, phases) for unit in units]
+    for unit, found in zip(units, solved, strict=True):
         stem = re.sub(r"[^a-z0-9_.-]", "_", unit.name.partition(".")[2]).lstrip("_.-")
         name = stem = stem[:_LONGEST_STEM] or unit.kind
         copies = 1
@@ -71,7 +82,28 @@ def nameplates(
             copies += 1
             name = f"{stem}-{copies}"
         names.add(name)
-        yield replace(_nameplate(engine, unit, phases), name=name, volt_var=curves.get(unit.name))
+        own = curves.get(unit.name, OwnCurves())
+        yield replace(_with_settings(engine, found, own, phases), name=name)
+
+
+def _with_settings(engine: Engine, unit: Generator, own: OwnCurves, phases: int) -> Generator:
+    if not unit.solar:
+        return replace(unit, inverter=_machine(unit))
+    panels = Panels.of(engine, unit.name, phases)
+    inverter = read_inverter(engine, unit.name, phases)
+    inverter = replace(inverter, volt_var=own.volt_var, volt_watt=own.volt_watt)
+    if own.sets_q:
+        inverter = replace(inverter, fixed_kvar=0.0, kvar_per_kw=0.0)
+    return replace(
+        unit, volt_var=own.volt_var, inverter=inverter, caveats=tuple(caveats(inverter, panels))
+    )
+
+
+def _machine(unit: Generator) -> Inverter:
+    """A Generator's shape multiplies its kW and its kvar alike, and no rating limits either."""
+    if unit.p_kw:
+        return Inverter(kvar_per_kw=unit.q_kvar / unit.p_kw)
+    return Inverter(fixed_kvar=unit.q_kvar)
 
 
 def _nameplate(engine: Engine, unit: Element, phases: int) -> Generator:
@@ -105,31 +137,47 @@ def own_curves(
     units: Sequence[Element],
     buses: Mapping[str, Bus],
     notes: list[str],
-) -> dict[str, VoltVar]:
-    """The curve of each unit that has one. What a curve leaves out is added to `notes`."""
+) -> dict[str, OwnCurves]:
+    """Those of each unit that a control acts on. What they leave out is added to `notes`."""
+    if engine.dss.Solution.ControlMode() == _CONTROLS_OFF:
+        return {}
     by_name = {unit.name: unit for unit in units}
-    curves: dict[str, VoltVar] = {}
+    curves: dict[str, OwnCurves] = {}
     left_out: dict[str, dict[str, None]] = defaultdict(dict)
-    for control in controls:
-        settings = _settings(engine, control.name)
-        if (settings["combimode"] or settings["mode"]) not in ("voltvar", *_COMBINED):
-            continue
-        for name in items(settings["derlist"]):
-            unit = by_name.get(name)
+    for control in (*(each.name for each in controls), *_exp_controls(engine)):
+        settings = _settings(engine, control)
+        mode = settings.get("combimode") or settings.get("mode", "expcontrol")
+        listed = (f"pvsystem.{name}" for name in items(settings.get("pvsystemlist", "")))
+        for name in items(settings["derlist"]) or listed:
             if name.startswith("storage."):
-                left_out["the control of storage"][control.name] = None
-            if unit is None or not settings["vvc_curve1"]:
+                left_out["the control of storage"][control] = None
+            if (unit := by_name.get(name)) is None:
                 continue
             if name in curves:
                 left_out["all but the last of several controls on one unit"][name] = None
-            curves[name] = _volt_var(engine, control.name, settings, unit, buses[unit.bus])
-            for part in _not_kept(settings, unit, _settings(engine, name)):
-                left_out[part][control.name] = None
+            volt_var = volt_watt = None
+            if mode in _VAR_MODES and settings["vvc_curve1"]:
+                volt_var = _volt_var(engine, control, settings, unit, buses[unit.bus])
+            if mode in _WATT_MODES and settings["voltwatt_curve"]:
+                volt_watt = _volt_watt(engine, control, settings, unit, buses[unit.bus])
+            curves[name] = OwnCurves(volt_var, volt_watt, sets_q=mode != "voltwatt")
+            if volt_var or volt_watt:
+                for part in _not_kept(settings, unit):
+                    left_out[part][control] = None
+            else:
+                left_out[f"the mode {mode}, so as-is gives no q there"][control] = None
     notes += [
-        f"The model's own Volt/Var curves are read without {part}: {listing(names)}."
+        f"The model's own inverter controls are read without {part}: {listing(names)}."
         for part, names in left_out.items()
     ]
     return curves
+
+
+def _exp_controls(engine: Engine) -> list[str]:
+    engine.dss.Circuit.SetActiveClass("ExpControl")
+    count, names = engine.dss.ActiveClass.Count(), engine.dss.ActiveClass.AllNames()
+    found = (f"expcontrol.{name.lower()}" for name in names[:count])
+    return [name for name in found if engine.value(name, "enabled").lower() in ("yes", "true")]
 
 
 def _settings(engine: Engine, element: str) -> dict[str, str]:
@@ -141,24 +189,46 @@ def _settings(engine: Engine, element: str) -> dict[str, str]:
 def _volt_var(
     engine: Engine, control: str, settings: Mapping[str, str], unit: Element, bus: Bus
 ) -> VoltVar:
-    # An InvControl ignores the curve's shifts and scales, and measures on the unit's own rating.
-    engine.dss.XYCurves.Name(settings["vvc_curve1"])
-    v_pu, shares = np.array(engine.dss.XYCurves.XArray()), np.array(engine.dss.XYCurves.YArray())
-    order = np.argsort(v_pu, kind="stable")
-    points = list(zip(v_pu[order].tolist(), shares[order].tolist(), strict=True))
-    points = [*_run_on(points[:2], _REACH_PU[0]), *points, *_run_on(points[:-3:-1], _REACH_PU[1])]
-    base_pu = rating_pu(engine, unit, bus)
-    if bases_v := items(settings["monbusesvbase"]):
-        base_pu = float(bases_v[0]) / bus.port(unit.pairs(unit.terminals[0])[0]).base_v
     step = float(settings["deltaq_factor"])  # below 0, the engine adapts it
     return VoltVar(
         control,
-        v_pu=tuple(round(v * base_pu, 12) for v, _ in points),
-        q_share=tuple(share for _, share in points),
+        *_points(engine, settings["vvc_curve1"], _base_pu(engine, settings, unit, bus)),
         reference="varmax" if settings["refreactivepower"] == "varmax" else "varaval",
         step=step if step > 0 else None,
         watt_priority=engine.value(unit.name, "wattpriority").lower() == "yes",
     )
+
+
+def _volt_watt(
+    engine: Engine, control: str, settings: Mapping[str, str], unit: Element, bus: Bus
+) -> VoltWatt:
+    pmpp_kw, percent, s_kva = (float(engine.value(unit.name, k)) for k in ("pmpp", "%pmpp", "kva"))
+    bases_kw = {"pmpppu": pmpp_kw, "pctpmpppu": pmpp_kw * percent / 100, "kvaratingpu": s_kva}
+    axis = settings["voltwattyaxis"]
+    return VoltWatt(
+        control,
+        *_points(engine, settings["voltwatt_curve"], _base_pu(engine, settings, unit, bus)),
+        base_share=bases_kw[axis] / s_kva if axis in bases_kw else None,
+    )
+
+
+def _base_pu(engine: Engine, settings: Mapping[str, str], unit: Element, bus: Bus) -> float:
+    """The voltage that a control takes for 1 p.u.: by default, the unit's own rating."""
+    if bases_v := items(settings["monbusesvbase"]):
+        return float(bases_v[0]) / bus.port(unit.pairs(unit.terminals[0])[0]).base_v
+    return rating_pu(engine, unit, bus)
+
+
+def _points(
+    engine: Engine, curve: str, base_pu: float
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Voltages and shares. An InvControl ignores the curve's shifts and scales."""
+    engine.dss.XYCurves.Name(curve)
+    v_pu, shares = np.array(engine.dss.XYCurves.XArray()), np.array(engine.dss.XYCurves.YArray())
+    order = np.argsort(v_pu, kind="stable")
+    points = list(zip(v_pu[order].tolist(), shares[order].tolist(), strict=True))
+    points = [*_run_on(points[:2], _REACH_PU[0]), *points, *_run_on(points[:-3:-1], _REACH_PU[1])]
+    return tuple(round(v * base_pu, 12) for v, _ in points), tuple(share for _, share in points)
 
 
 def _run_on(end: Sequence[tuple[float, float]], to_pu: float) -> Iterator[tuple[float, float]]:
@@ -168,12 +238,10 @@ def _run_on(end: Sequence[tuple[float, float]], to_pu: float) -> Iterator[tuple[
         yield to_pu, share + (to_pu - v) * (share - inner_share) / (v - inner_v)
 
 
-def _not_kept(
-    control: Mapping[str, str], unit: Element, inverter: Mapping[str, str]
-) -> Iterator[str]:
+def _not_kept(control: Mapping[str, str], unit: Element) -> Iterator[str]:
     """The parts of a setting that a plain curve of the unit's own voltage cannot hold."""
-    if control["combimode"]:
-        yield _COMBINED[control["combimode"]]
+    if control["combimode"] == "vv_drc":
+        yield "the dynamic reactive current"
     if float(control["hysteresis_offset"]):
         yield "hysteresis"
     if control["voltage_curvex_ref"] != "rated":
@@ -187,6 +255,3 @@ def _not_kept(
         yield "the voltage of another bus (the unit's own is used)"
     if not monitored and unit.phases == 1 and unit.pairs(unit.terminals[0])[0][1] != 0:
         yield "OpenDSS's measuring to ground (the voltage across the unit is used)"
-    least_powers = float(inverter["%pminnovars"]), float(inverter["%pminkvarmax"])
-    if inverter["varfollowinverter"] == "yes" or max(least_powers) > 0:
-        yield "the lower kvar limits at low power"

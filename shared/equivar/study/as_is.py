@@ -1,0 +1,122 @@
+"""The controller `as-is`: each DER does what the model sets on the unit that it replaces."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from equivar.control import ieee1547
+from equivar.control.der import Der, OwnDer
+from equivar.control.fleet import Fleet
+from equivar.control.inverter import Inverter, Inverters
+from equivar.control.own_curves import own_curves
+from equivar.errors import CertificateError, InputError, listing
+from equivar.feeder.base import Generator
+from equivar.study.certify import coupling_of
+from equivar.study.model import Study
+
+AS_IS = "as-is"
+_ROUNDING = 1 + 1e-5
+"""A factor, so that a rating written with six digits counts as the model's."""
+_AT_REST_SHARE = 1e-4
+"""What may be left of a move at the end of a step, for voltages within about 1e-5 p.u."""
+
+
+@dataclass(frozen=True, eq=False)
+class AsIs:
+    study: Study
+    """With an `OwnDer`, of the model's ratings, wherever that differs from no control."""
+    _remarks: tuple[str, ...]
+
+    @property
+    def differs(self) -> bool:
+        """Whether it is anything but no control."""
+        return any(isinstance(der, OwnDer) for der in self.study.ders)
+
+    @cached_property
+    def fleet(self) -> Fleet | None:
+        """None if no DER reads the voltage: the limits of each are then its q."""
+        ders = self.study.ders
+        if not any(_inverter_of(der).reads_voltage for der in ders):
+            return None
+        curves, caps = zip(*(own_curves(_inverter_of(der)) for der in ders), strict=True)
+        return at_stable_step(self.study, Fleet(ders, curves, 1.0, caps))
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Where it may not be what OpenDSS's own time series gives."""
+        if self.fleet is None:
+            return self._remarks
+        names = listing(der.id for der in self.study.ders if _inverter_of(der).reads_voltage)
+        found = list(self._remarks)
+        if self.study.spec.feeder.controls != "frozen" and self.study.plant().switchgear.names:
+            found.append(
+                f"Regulators and capacitors can move before the curves of {names} come to rest. So "
+                "they can in OpenDSS, by steps of its own, and the two may end on different taps."
+            )
+        if (1 - self.fleet.epsilon) ** self.study.rounds_per_step > _AT_REST_SHARE:
+            found.append(
+                f"The curves of {names} take longer than a step to come to rest, at ε = "
+                f"{self.fleet.epsilon:.3g}. OpenDSS lets them rest within each step."
+            )
+        return tuple(found)
+
+
+def as_is(study: Study, size: float = 1.0) -> AsIs:
+    """`size` multiplies the model's ratings, for a caller that has done so to the study's."""
+    units = {unit.name: unit for unit in study.feeder.generators}
+    ders, remarks = [], defaultdict[str, list[str]](list)
+    for der in study.ders:
+        unit = units.get(der.id)
+        inverter = _own_inverter(unit).scaled(size) if unit else Inverter()
+        try:
+            own_curves(inverter)
+        except InputError:
+            inverter = replace(inverter, volt_var=None, volt_watt=None)
+            remarks["A curve of {} rises or jumps with the voltage, and is left out."].append(
+                der.id
+            )
+        peak_kw = size * (unit.p_peak_kw or abs(unit.p_kw)) if unit else 0.0
+        for remark in unit.caveats if unit else ():
+            remarks[remark].append(der.id)
+        is_underrated = _ROUNDING * (der.s_kva or inf) < min(der.p_peak_kw or inf, peak_kw)
+        ders.append(der if inverter.is_idle and not is_underrated else _own(der, inverter, peak_kw))
+    notes = tuple(text.format(listing(names)) for text, names in remarks.items())
+    rated = study if tuple(ders) == study.ders else replace(study, ders=tuple(ders))
+    return AsIs(rated, notes)
+
+
+def at_stable_step(study: Study, fleet: Fleet) -> Fleet:
+    """At a certified ε, or at the standard's if none can be certified."""
+    try:
+        return fleet.with_epsilon(coupling_of(study).certify(fleet).epsilon)
+    except CertificateError:
+        return fleet.with_epsilon(ieee1547.epsilon_for(ieee1547.DEFAULT_RESPONSE_S))
+
+
+def _own_inverter(unit: Generator) -> Inverter:
+    """A unit with no settings keeps its kvar, as it does when it is not a DER."""
+    return unit.inverter or Inverter(fixed_kvar=unit.q_kvar)
+
+
+def _inverter_of(der: Der) -> Inverter:
+    return der.inverter if isinstance(der, OwnDer) else Inverter()
+
+
+def _own(der: Der, inverter: Inverter, peak_kw: float) -> OwnDer:
+    """Its range holds every q that it gives. Its p gives way only to a q that the unit allows."""
+    peak_kw = max(peak_kw, der.p_peak_kw or 0.0)
+    low, high = Inverters([inverter]).q_range(np.linspace(0, peak_kw, 101)[:, None])
+    q_range_kvar = min(float(low.min()), 0.0), max(float(high.max()), 0.0)
+    return OwnDer(
+        der.id,
+        der.bus,
+        *(q_range_kvar if any(q_range_kvar) else (der.q_min_kvar, der.q_max_kvar)),
+        p_peak_kw=peak_kw,
+        s_kva=inverter.s_kva if inverter.s_kva < inf else None,
+        curtail=inverter.volt_watt is not None,
+        priority="reactive" if inverter.s_kva < inf else "active",
+        inverter=inverter,
+    )
