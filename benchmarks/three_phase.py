@@ -8,19 +8,23 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import opendssdirect
 
 from benchmarks.common import Row, agreement, best_time, faster
 from benchmarks.three_phase_peer import asymmetric_batch
-from equivar import Study, load_study
+from equivar import Study, load_study, simulate
 from equivar.feeder.opendss import read_opendss
 from equivar.plant.base import Solutions, chunks, concatenate
 
 TOLERANCE_PU = 1e-8
 STEPS = 1440
 EUROPEAN_LV = "LVTestCase/Master.dss"
+_TURNS = 4
+"""The two sides take turns, so that a busy spell of the machine slows both or neither."""
+_NO_RECORDS = "BatchEdit Monitor..* enabled=no\nBatchEdit EnergyMeter..* enabled=no"
 
 
 def rows() -> Iterator[Row]:
@@ -38,6 +42,7 @@ def rows() -> Iterator[Row]:
             ("ckt5, capacitors live", models / "ckt5/Master_ckt5.dss", "live"),
         ):
             yield _beside_opendss(title, script, _study(script, controls, folder))
+        yield _beside_time_mode(models / "solar123/Master.dss", folder)
         # power-grid-model has no load that turns into an impedance outside a band.
         (script := folder / "constant.dss").write_text(
             f'Redirect "{models / EUROPEAN_LV}"\nBatchEdit Load..* vminpu=0.6 vmaxpu=1.4\n'
@@ -57,12 +62,12 @@ def _with_synthetic_shapes(master: Path, folder: Path) -> Path:
     return script
 
 
-def _study(script: Path, controls: str, folder: Path) -> Study:
+def _study(script: Path, controls: str, folder: Path, periods: str = "") -> Study:
     """A study needs a DER. This one is idle."""
     feeder = read_opendss(script)
     (folder / "study.toml").write_text(
         f'[feeder]\nsource = "{script.as_posix()}"\ncontrols = "{controls}"\n'
-        '[profiles]\ntrain = "model"\nrun = "model"\n'
+        f'[profiles]\ntrain = "model"\nrun = "model"\n{periods}'
         f'[[der]]\nid = "idle"\nbus = "{feeder.buses[np.flatnonzero(feeder.load_kva)[0]]}"\n'
         "q_max_kvar = 1\np_peak_kw = 0\n"
     )
@@ -79,28 +84,59 @@ def _time_series(study: Study) -> list[Solutions]:
     return solved
 
 
+def _engine(script: Path) -> Any:
+    opendssdirect.Basic.AllowChangeDir(False)
+    dss = opendssdirect.NewContext()
+    dss.Commands("Clear\nNew Circuit.blank\nSet DefaultBaseFrequency=60\nClear")
+    dss.Commands(f'Redirect "{script}"\nSolve\n{_NO_RECORDS}')
+    return dss
+
+
+def _set_series(dss: Any, steps: int, step_s: float, control_mode: str) -> None:
+    dss.Commands(
+        f"Set mode=yearly number={steps} stepsize={step_s}s controlmode={control_mode}\n"
+        f"Set tolerance={TOLERANCE_PU} maxiterations=100 maxcontroliter=100"
+    )
+
+
+def _beside_time_mode(script: Path, folder: Path) -> Row:
+    """A whole `simulate` of the first day, beside one `Solve` of it at steps of 1 s.
+
+    The engine takes the nearest point of a shape, so its minutes begin and end at the half minute.
+    """
+    study = _study(script, "timed", folder, "run_periods = [[2025-06-21, 2025-06-21]]\n")
+    ours_s, run = best_time(lambda: simulate(study))
+    dss = _engine(script)
+    _set_series(dss, 60 * STEPS - 1, 1, "time")
+    dss.Solution.Seconds(30)
+    theirs_s = best_time(dss.Solution.Solve, 1)[0]
+    assert run.taps is not None
+    return Row(
+        "Timed controls, a day of IEEE 123 with solar",
+        f"{1e3 * ours_s:.3g} ms",
+        f"OpenDSS in time mode, at 1 s: {theirs_s:.3g} s",
+        faster(ours_s, theirs_s),
+        agreement(run.taps[-1], [each.TapNumber() for each in dss.RegControls], 0, "taps"),
+    )
+
+
 def _beside_opendss(title: str, script: Path, study: Study) -> Row:
     """One `Solve` over all steps. It records nothing, so only its last step can be compared."""
-    ours_s, solved = best_time(lambda: _time_series(study))
-    opendssdirect.Basic.AllowChangeDir(False)
-    dss, times = opendssdirect.NewContext(), []
     mode = "static" if study.spec.feeder.controls == "live" else "off"
-    for _ in range(3):
-        dss.Commands(
-            f'Clear\nSet DefaultBaseFrequency=60\nRedirect "{script}"\nSolve\n'
-            "BatchEdit Monitor..* enabled=no\nBatchEdit EnergyMeter..* enabled=no\n"
-            f"Set mode=yearly number={STEPS} stepsize={study.run.profiles.step_minutes}m\n"
-            f"Set controlmode={mode} tolerance={TOLERANCE_PU} maxiterations=100 maxcontroliter=100"
-        )
-        times.append(best_time(dss.Solution.Solve, 1)[0])
+    ours_s = theirs_s = np.inf
+    for _ in range(_TURNS):
+        seconds, solved = best_time(lambda: _time_series(study), 3)
+        dss = _engine(script)
+        _set_series(dss, STEPS, 60 * study.run.profiles.step_minutes, mode)
+        ours_s, theirs_s = min(ours_s, seconds), min(theirs_s, best_time(dss.Solution.Solve, 1)[0])
     theirs = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
     ours = dict(zip(study.plant().nodes, solved[-1].v_pu[-1], strict=True))
     to_ground = [node for node in ours if node in theirs]
     return Row(
         f"Three-phase time series, {title}, {len(ours):,} nodes",
         f"{1e6 * ours_s / STEPS:.3g} µs a step",
-        f"OpenDSS: {1e6 * min(times) / STEPS:,.0f} µs",
-        faster(ours_s, min(times)),
+        f"OpenDSS: {1e6 * theirs_s / STEPS:,.0f} µs",
+        faster(ours_s, theirs_s),
         agreement([ours[n] for n in to_ground], [theirs[n] for n in to_ground], 1e-6, "p.u."),
     )
 

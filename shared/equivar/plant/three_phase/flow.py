@@ -111,17 +111,17 @@ def set_ders(layout: Layout, der_kw: Vector, q_kvar: Vector, at: Lanes, lane: in
 def set_scenario(
     layout: Layout, injections: Injections, row: int, q_kvar: Vector, at: Lanes, lane: int
 ) -> None:
-    """Put a scenario in a lane. It starts from no voltage, so no result depends on an earlier."""
+    """Put a scenario in a lane. Its iteration starts where the last ended, unless you `forget`."""
     for n in range(layout.first_der_port):
         kva, share = injections.kva[row, layout.ports[n]["owner"]], layout.ports[n]["share"]
         at.kva[n, 0, lane], at.kva[n, 1, lane] = share * kva.real, share * kva.imag
     set_ders(layout, injections.der_kw[row], q_kvar, at, lane)
     at.source_scale[lane] = injections.source_scale[row]
-    forget(at, lane)
 
 
 @subroutine
 def forget(at: Lanes, lane: int) -> None:
+    """Start from no voltage, so that the result depends on no earlier one."""
     for n in range(len(at.across_pu)):
         at.across_pu[n, 0, lane], at.across_pu[n, 1, lane] = 0.0, 0.0
 

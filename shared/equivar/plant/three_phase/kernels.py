@@ -45,6 +45,13 @@ def _hold(gear: ControlArrays, to: Results, row: int) -> None:
 
 
 @subroutine
+def _choose_start(layout: Layout, at: Lanes, lane: int, to: Results) -> None:
+    """Live controls take rows in time order, so a lane's last solution is close to its next."""
+    if not (to.live and layout.has_one_solution and at.converged[lane]):
+        forget(at, lane)
+
+
+@subroutine
 def _keep(layout: Layout, gear: ControlArrays, at: Lanes, lane: int, to: Results, row: int) -> None:
     """Finish a row that has its voltages and loss."""
     der_voltages(layout, at, lane, to.der_v_pu[row])
@@ -68,6 +75,7 @@ def solve_each(
     for row in rows:
         _hold(gear, to, row)
         set_scenario(layout, injections, row, q_kvar[row], at, ZERO)
+        _choose_start(layout, at, ZERO, to)
         rounds = injections.rounds[row]
         while True:
             solve_one(layout, gear, injections, row, at, to.live)
@@ -105,6 +113,7 @@ def solve_together(
         for lane in range(width):
             row = rows[min(first + lane, len(rows) - 1)]
             set_scenario(layout, injections, row, q_kvar[row], at, lane)
+            _choose_start(layout, at, lane, to)
         iterate(layout, gear.factors, at, width)
         feeder_voltages(layout, gear, at, width, v_pu, loss_kw)
         for lane in range(min(width, len(rows) - first)):

@@ -9,6 +9,7 @@ import numpy as np
 from equivar.arrays import ComplexArray, Indices, Vector
 from equivar.plant.kernel_checks import check_indices, check_shapes
 from equivar.plant.three_phase.elimination import Pattern, Unsigned, analyse, elimination_order
+from equivar.plant.three_phase.load_models import SMOOTH_MODELS
 from equivar.plant.three_phase.network import PORT, Entries, Network, Records
 
 _KEPT_LAYOUTS = 16
@@ -64,6 +65,8 @@ class Layout(NamedTuple):
     sensors: Rows
     controls: Records
     terms: Records
+    has_one_solution: bool
+    """Whether no load jumps with its voltage, so that an iteration ends the same from any start."""
 
 
 def lay_out(network: Network, other_ports: Records, der_ports: Records) -> Layout:
@@ -106,6 +109,7 @@ def _lay_out(network: Network, other_ports: bytes, der_ports: bytes) -> Layout:
         sensors=by_row(network.sensors, int(network.controls["sensors"].sum())),
         controls=network.controls,
         terms=network.terms,
+        has_one_solution=bool(np.isin(ports["model"], SMOOTH_MODELS).all()),
     )
 
 

@@ -34,6 +34,17 @@ class LoadModel(IntEnum):
     """Constant power, and the impedance at the nearer limit outside them."""
 
 
+SMOOTH_MODELS = (
+    LoadModel.STEADY,
+    LoadModel.POWER,
+    LoadModel.IMPEDANCE,
+    LoadModel.CURRENT,
+    LoadModel.FIXED_REACTANCE,
+    LoadModel.STORAGE,
+)
+"""The others jump at a voltage limit or a cut-off, and can have a solution on either side."""
+
+
 @subroutine
 def lane_factors(port: Record, across_pu: Matrix, lanes: int | None, factors: Matrix) -> None:
     """`admittance_factors` of [real or imaginary, lane] voltages, into [P or Q, lane].

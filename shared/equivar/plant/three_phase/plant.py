@@ -148,6 +148,8 @@ class ThreePhasePlant:
         while len(rows):
             done = _solve_together(*job, q_kvar, rows, lanes, to)
             alone = 1 if done else min(2 * alone, _LANES)  # guess less often while it fails
+            single.across_pu[:, :, 0] = lanes.across_pu[:, :, done % _GUESSED_LANES]
+            single.converged[0] = lanes.converged[done % _GUESSED_LANES]
             _solve_each(*job, q_kvar, rows[done : done + alone], single, to)
             rows = rows[done + alone :]
 
@@ -314,6 +316,7 @@ def _begin_step(stepper: ThreePhaseStepper, step: int, p_kw: Vector, q_kvar: Vec
         for n in range(len(s.gear.positions)):
             s.gear.positions[n] = s.taps[step, n]
     flow.set_scenario(s.layout, s.injections, step, q_kvar, s.at, flow.ZERO)
+    flow.forget(s.at, flow.ZERO)
     flow.set_ders(s.layout, p_kw, q_kvar, s.at, flow.ZERO)
     return _solve(s, step)
 
