@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from equivar import Band
+from equivar.control.limits import Limits
 from equivar.metrics import METRICS, Flows
 
 FLOWS = Flows(
-    Band(0.95, 1.05),
+    Limits(0.95, 1.05),
     v_pu=np.array([[1.0, 1.02], [np.nan, np.nan], [0.94, 1.0]]),
     loss_kw=np.array([10.0, np.nan, 30.0]),
     q_kvar=np.array([[5.0], [-7.0], [0.0]]),

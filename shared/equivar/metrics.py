@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from equivar.arrays import Flags, Matrix, Vector
-from equivar.control.der import Band
+from equivar.control.limits import Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +23,7 @@ class Flows:
     Each metric's series [S] is an attribute of these.
     """
 
-    band: Band
+    limits: Limits
     v_pu: Matrix
     """[S, N]"""
     loss_kw: Vector
@@ -32,16 +32,21 @@ class Flows:
     der_curtailed_kw: Matrix
 
     @cached_property
-    def lowest_pu(self) -> Vector:
-        return np.asarray(self.v_pu.min(axis=1))
+    def _extremes_pu(self) -> tuple[Vector, Vector]:
+        return self.limits.extremes_pu(self.v_pu)
 
-    @cached_property
+    @property
+    def lowest_pu(self) -> Vector:
+        """Of the nodes that are judged, as is `highest_pu`."""
+        return self._extremes_pu[0]
+
+    @property
     def highest_pu(self) -> Vector:
-        return np.asarray(self.v_pu.max(axis=1))
+        return self._extremes_pu[1]
 
     @cached_property
     def violating(self) -> Flags:
-        return self.band.is_left(self.lowest_pu, self.highest_pu)
+        return self.limits.is_left(self.v_pu)
 
     @property
     def curtailed_kw(self) -> Vector:

@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.dashboard.street import der_on_map, figure, press
+from tests.study.ridge import ridge, zone
 
 _THREE_PHASE = """
 New Circuit.pair basekv=4.16 pu=1 bus1=station MVAsc3=1e6 MVAsc1=1e6
@@ -66,3 +67,15 @@ def test_a_three_phase_bus_is_judged_by_its_worst_node(start_equivar, visit, tmp
     phases = page.locator("#tip p").filter(has_text="p.u.")
     expect(phases).to_contain_text(["end.1", "end.2", "end.3"])
     expect(phases.filter(has_text="under the band")).to_contain_text("end.2")
+
+
+def test_the_map_judges_each_bus_by_its_own_band(start_equivar, visit, tmp_path):
+    study = ridge(tmp_path, 'exempt = ["end"]\n' + zone("mid", v_min_pu=0.98))
+    stack = start_equivar(study.path, external=["*"])
+    stack.client.set_clock("paused", step=3)
+    page = visit(stack.url)
+    expect(page.locator("#verdict")).to_contain_text("1 bus out of band")
+    expect(page.locator("#legend")).to_contain_text("exempt")
+    page.mouse.move(*der_on_map(page, "unit"))
+    expect(page.locator("#tip")).to_contain_text("Exempt from the band")
+    expect(page.locator("#tip")).not_to_contain_text("under the band")

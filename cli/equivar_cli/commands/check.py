@@ -11,6 +11,8 @@ from equivar_cli.output import print_json, progress_bars, warn
 if TYPE_CHECKING:
     from equivar.study.model import Study
 
+_PRINTED_NODES = 3
+
 
 @click.command("check")
 @study_argument
@@ -20,6 +22,7 @@ def command(study_path: Path | None, as_json: bool, plot: Path | None = None) ->
     """Say what a study's files hold, or list every problem in them."""
     from equivar import load_study
     from equivar.simulation.survey import survey
+    from equivar.study.zones import limits_text
 
     notes: tuple[str, ...] = ()
     try:
@@ -44,12 +47,12 @@ def command(study_path: Path | None, as_json: bool, plot: Path | None = None) ->
     if as_json:
         print_json({"ok": True, "problems": [], **found})
         return
-    band, load_kva = study.band, study.feeder.load_kva.sum()
+    load_kva = study.feeder.load_kva.sum()
     lines = [
         ("Study", study.name),
         ("Feeder", f"{found['feeder']}: {found['buses']} buses, {load_kva.real:.1f} kW nominal"),
         ("DERs", f"{len(study.ders)}: {listing(f'{d.id} at {d.bus}' for d in study.ders)}"),
-        ("Band", f"{band.v_min_pu:g} to {band.v_max_pu:g} p.u."),
+        ("Band", limits_text(study.band, study.bus_bands)),
         *_profile_lines("Train", found["train"]),
         *_profile_lines("Run", found["run"]),
     ]
@@ -93,5 +96,25 @@ def _profile_lines(title: str, found: dict[str, Any]) -> list[tuple[str, str]]:
             "  No control",
             f"{voltages.format(**found)}; {found['violation_steps']} steps out of band",
         ),
+        *_place_lines(found["out_of_band"]),
         ("  Loading", loading_text(found)),
     ]
+
+
+def _place_lines(found: dict[str, Any]) -> list[tuple[str, str]]:
+    """The nodes that are longest outside, and the one that is furthest."""
+    if not found["nodes"]:
+        return []
+    nodes, count = found["nodes"][:_PRINTED_NODES], found["node_count"]
+    nodes += [] if found["furthest"] in nodes else [found["furthest"]]
+    supplied = "{customers:,} of {all_customers:,} {counted}".format(**found)
+    if found["counted"] != "customers":
+        supplied += " (the feeder gives no numbers of customers)"
+    each = (
+        "{node}: {minutes:,.10g} min, at worst {v_pu:.4f} p.u., {excess_pu:.4f} past {limit_pu:g}"
+    )
+    lines = [
+        ("  Out of band", f"{counted(count, 'node')}, with {supplied}"),
+        *(("", each.format(**node)) for node in nodes),
+    ]
+    return lines + ([("", f"and {count - len(nodes):,} more")] if count > len(nodes) else [])

@@ -17,7 +17,14 @@ if TYPE_CHECKING:
     from equivar.study.model import Study
     from equivar_trainer.comparison import Comparison
 
-_FILES = "results.csv", "results.json", "steps.csv", "stress.csv", "curtailment.csv"
+_FILES = (
+    "results.csv",
+    "results.json",
+    "steps.csv",
+    "stress.csv",
+    "curtailment.csv",
+    "out_of_band.csv",
+)
 _STRESS_HEADER = "Stressed", "Mean", "Worst", "Depth", "kWh", "Late", "Depth", "kWh", "Oscillates"
 
 
@@ -113,7 +120,7 @@ def command(
         if paths:
             texts = [tables.controllers_csv(comparison), files.json_text(summary)]
             texts += [tables.steps_csv(comparison), tables.stress_csv(comparison)]
-            texts.append(tables.curtailment_csv(comparison))
+            texts += [tables.curtailment_csv(comparison), tables.out_of_band_csv(comparison)]
             for path, text in zip(paths, texts, strict=True):
                 files.write_file(path, text)
         if report is not None:
@@ -128,6 +135,7 @@ def command(
     bullets = (textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in points)
     click.echo("\n".join([headline, *bullets, ""]))
     _print_results(comparison)
+    _print_out_of_band(comparison)
     if comparison.curtails:
         _print_curtailment(comparison)
     if comparison.stress:
@@ -173,6 +181,28 @@ def _print_results(comparison: "Comparison") -> None:
     for name, outcome in comparison.outcomes.items():
         if outcome.run.hunting_controls:
             click.echo(f"Hunting under {name}: {listing(outcome.run.hunting_controls)}.")
+
+
+def _print_out_of_band(comparison: "Comparison") -> None:
+    from equivar.study.zones import limits_text
+    from equivar_trainer.report.out_of_band import section
+
+    if (study := comparison.study).bus_bands:
+        click.echo(textwrap.fill(f"Band: {limits_text(study.band, study.bus_bands)}.", 100))
+    if found := section(comparison):
+        click.echo()
+        header = (
+            "Out of band",
+            "Nodes",
+            found["counted"],
+            "Longest",
+            "Minutes",
+            "Furthest",
+            "By p.u.",
+        )
+        print_table(header, ([name, *cells] for name, cells in found["rows"].items()))
+        legend = f"Longest, Furthest: the worst nodes, by time and by depth. {found['note']}"
+        click.echo(f"\n{textwrap.fill(legend, 100)}")
 
 
 def _print_curtailment(comparison: "Comparison") -> None:

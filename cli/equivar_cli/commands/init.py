@@ -94,10 +94,10 @@ def command(
     if as_json:
         ders = [{"id": der.id, "bus": der.bus, "q_max_kvar": der.q_max_kvar} for der in made.ders]
         written = {"study": str(path), "v_min_pu": low, "v_max_pu": high, "ders": ders}
-        print_json(written | {"warnings": made.notes})
+        print_json(written | {"exempt": list(made.exempt), "warnings": made.notes})
         return
-    if made.finding:
-        click.echo(f"{made.finding}\n")
+    for paragraph in filter(None, [made.exemption, made.finding]):
+        click.echo(f"{paragraph}\n")
     count, study = len(made.ders), shlex.quote(str(path))
     click.echo(
         f"Wrote {path}: {counted(count, 'DER')} and a band of {low:g} to {high:g} p.u. "

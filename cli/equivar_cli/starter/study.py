@@ -16,6 +16,7 @@ from equivar.control.channels import CAP
 from equivar.control.der import Band, Der
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder, FeederSpec
+from equivar.feeder.levels import nominal_kv, upstream_of_substation
 from equivar.feeder.load import read_feeder
 from equivar.feeder.pandapower.networks import simbench_code
 from equivar.files import Folder
@@ -39,6 +40,7 @@ _CONTROLS = """\
 # nominal load.
 controls = "live"
 """
+_EXEMPT_HINT = "To judge it too, remove this key. A [[limits.zone]] gives it a band of its own."
 _UNCERTAINTY = """\
 # The curves are trained to hold the band when each DER's meter, the source voltage and the lines'
 # impedance are off by up to this much. That costs some loss, since they keep a margin from the
@@ -100,6 +102,9 @@ class Written:
     notes: list[str]
     finding: str = ""
     """How the feeder fares in the band, if `notes` does not say."""
+    exempt: Sequence[str] = ()
+    exemption: str = ""
+    """Why those buses are not judged."""
 
 
 def write_study(
@@ -131,13 +136,15 @@ def write_study(
         placed = _with_power_keys(_placed(feeder, wanted, rooftop_kw, profiles), curtail)
     with ambient_stage("Reading the profiles"):
         run = _schedules(feeder, source, placed.ders, profiles)[1]
-    trial = Trial(feeder, placed.ders, run)
+    exempt = upstream_of_substation(feeder)
+    trial, exemption = Trial(feeder, placed.ders, run, exempt), _exemption(feeder, exempt)
     choice = search_band(trial) if band is None else judge_band(trial, band)
 
     options = _MODEL
     if is_opendss(feeder):
         options = _CONTROLS if trial.has_controls else ""
-    text = _text(name, _table("[feeder]", source=source) + options, choice, profiles, placed)
+    limits = _limits_table(choice, exempt, exemption)
+    text = _text(name, _table("[feeder]", source=source) + options, limits, profiles, placed)
     validate(StudySpec, tomllib.loads(text), path.name)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -149,8 +156,23 @@ def write_study(
     if curtail and (powerless := [der.id for der in placed.ders if not der.curtail]):
         notes.append(f"--curtail leaves out {listing(powerless)}, where the peak power is 0.")
     if choice.meaningful:
-        return Written(placed.ders, choice.band, notes, choice.reason)
-    return Written(placed.ders, choice.band, [*notes, choice.reason])
+        return Written(placed.ders, choice.band, notes, choice.reason, exempt, exemption)
+    return Written(placed.ders, choice.band, [*notes, choice.reason], "", exempt, exemption)
+
+
+def _exemption(feeder: Feeder, exempt: Sequence[str]) -> str:
+    if not exempt:
+        return ""
+    kv = nominal_kv(feeder)
+    buses = listing(f"{bus} ({kv[bus]:.4g} kV)" for bus in exempt)
+    return f"Exempt from the band, as upstream of the substation transformer: bus {buses}."
+
+
+def _limits_table(choice: Choice, exempt: Sequence[str], exemption: str) -> str:
+    band = _table("[limits]", v_min_pu=choice.band.v_min_pu, v_max_pu=choice.band.v_max_pu)
+    if exempt:
+        band += _table(_comment(f"{exemption} {_EXEMPT_HINT}").rstrip(), exempt=list(exempt))
+    return _comment(choice.reason) + band
 
 
 def _placed(
@@ -197,8 +219,7 @@ def _seen_from(folder: Path, file: Path) -> str:
     return file.as_posix()
 
 
-def _text(name: str, feeder: str, choice: Choice, profiles: str, placed: sites.Sites) -> str:
-    band = _table("[limits]", v_min_pu=choice.band.v_min_pu, v_max_pu=choice.band.v_max_pu)
+def _text(name: str, feeder: str, limits: str, profiles: str, placed: sites.Sites) -> str:
     first, *others = map(_der_table, placed.ders)
     curtailing = _CURTAIL if any(der.curtail for der in placed.ders) else _CURTAIL_HINT
     parts = [
@@ -206,7 +227,7 @@ def _text(name: str, feeder: str, choice: Choice, profiles: str, placed: sites.S
             "# Written by `equivar init`. Paths are relative to this file.", format=1, name=name
         ),
         feeder,
-        _comment(choice.reason) + band,
+        limits,
         profiles,
         _UNCERTAINTY + _table("[uncertainty]", **TYPICAL_UNCERTAINTY.model_dump()),
         _comment(placed.reason) + _DER_KEYS + curtailing + first,

@@ -1,6 +1,6 @@
 """Trial runs of a first study: how far the voltages go, and what its DERs can do about that."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +27,7 @@ _TRYING = "Trying the DERs' reactive power"
 
 @dataclass(frozen=True, eq=False)
 class Voltages:
-    """By step. NaN where there is no solution."""
+    """By step, of the buses that are judged. NaN where there is no solution."""
 
     lowest_pu: Vector
     highest_pu: Vector
@@ -47,8 +47,11 @@ class Voltages:
 class Trial:
     """The steps of a run, or an even sample of a long one, solved first without control."""
 
-    def __init__(self, feeder: Feeder, ders: Sequence[Der], run: Schedule) -> None:
+    def __init__(
+        self, feeder: Feeder, ders: Sequence[Der], run: Schedule, exempt: Collection[str] = ()
+    ) -> None:
         self._run, self._plant = run, feeder.plant(ders)
+        self._judged = np.array([bus not in exempt for bus in feeder.buses])[self._plant.node_buses]
         self._start, self._width = self._plant.switchgear, len(self._plant.nodes)
         self.is_whole = len(run) <= _MOST_STEPS
         self.steps = np.linspace(0, len(run) - 1, min(len(run), _MOST_STEPS)).round().astype(int)
@@ -120,8 +123,8 @@ class Trial:
         caps_kw = np.where(capped, (2 + shares) * available_kw, np.inf)
         p_kw = self._ratings.produced_kw(available_kw, q_kvar, caps_kw)
         solved = self._plant.solve(replace(scenarios, der_kw=p_kw), q_kvar)
-        extremes = solved.v_pu.min(axis=1), solved.v_pu.max(axis=1)
-        return Voltages(*extremes, solved.der_v_pu.copy())
+        v_pu = solved.v_pu[:, self._judged]
+        return Voltages(v_pu.min(axis=1), v_pu.max(axis=1), solved.der_v_pu.copy())
 
 
 def scenarios_at(schedule: Schedule, steps: Indices) -> Scenarios:

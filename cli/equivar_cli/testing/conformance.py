@@ -77,7 +77,7 @@ class _Trial:
     def __init__(self, stack: Stack, der_ids: list[str], timeout_s: float) -> None:
         self._stack, self._grid = stack, stack.client
         self._ids, self._timeout_s = der_ids, timeout_s
-        ders, band = {der.id: der for der in stack.study.ders}, stack.study.band
+        ders = {der.id: der for der in stack.study.ders}
         self._capped = [der_id for der_id in der_ids if ders[der_id].curtail]
         self._names = [*der_ids, *(f"the power of {der_id}" for der_id in self._capped)]
         """Of the setpoints that are judged: each q, and then each p that can be capped."""
@@ -85,8 +85,9 @@ class _Trial:
             [ders[i].q_max_kvar - ders[i].q_min_kvar for i in der_ids]
             + [ders[i].p_peak_kw for i in self._capped]
         )
-        self._width = band.v_max_pu - band.v_min_pu
         probe = Probe.of(stack.study, der_ids[0])
+        band = probe.band
+        self._width = band.v_max_pu - band.v_min_pu
         self._sag = probe.load_for(band.v_min_pu - BEYOND_BAND * self._width)
         self._swell = probe.load_for(band.v_max_pu + BEYOND_BAND * self._width)
         self._hanging = False
@@ -148,7 +149,7 @@ class _Trial:
         if not self._capped:
             return "no DER under test has curtail."
         probe = Probe.in_sun(self._stack.study, self._capped[0])
-        swell = probe.load_for(self._stack.study.band.v_max_pu + self._width)
+        swell = probe.load_for(probe.band.v_max_pu + self._width)
         self._grid.set_clock("paused", step=probe.step, hold=True)
         try:
             seen = self._rejoin(swell, self._restart_agents, "coming back from kill -9 moved")

@@ -6,6 +6,7 @@ import numpy as np
 
 from equivar.bundle.store import Bundle, bundle_of
 from equivar.control.curves import PiecewiseCurve, TanhCurve
+from equivar.control.der import Band
 from equivar.control.fleet import Fleet
 from equivar.errors import InputError
 from equivar.simulation.world import World
@@ -23,18 +24,20 @@ def droop_bundle(study: Study) -> Bundle:
 
     With `curtail`, p falls from its peak to 0 over half the band's width above the band.
     """
-    low, high = study.band.v_min_pu, study.band.v_max_pu
-    curves = [
-        TanhCurve(
-            (der.q_max_kvar + der.q_min_kvar) / 2,
-            np.array([(der.q_min_kvar - der.q_max_kvar) / 2]),
-            np.array([(low + high) / 2]),
-            2 / (high - low),
+    curves, caps = [], []
+    for der, band in zip(study.ders, study.der_bands, strict=True):
+        low, high = band.v_min_pu, band.v_max_pu
+        curves.append(
+            TanhCurve(
+                (der.q_max_kvar + der.q_min_kvar) / 2,
+                np.array([(der.q_min_kvar - der.q_max_kvar) / 2]),
+                np.array([(low + high) / 2]),
+                2 / (high - low),
+            )
         )
-        for der in study.ders
-    ]
-    above_pu = np.array([high, high + (high - low) / 2])
-    caps = [PiecewiseCurve(above_pu, np.array([d.p_peak_kw, 0.0])) for d in study.ders if d.curtail]
+        if der.curtail:
+            above_pu = np.array([high, high + (high - low) / 2])
+            caps.append(PiecewiseCurve(above_pu, np.array([der.p_peak_kw, 0.0])))
     fleet, coupling = Fleet.of_channels(study.ders, [*curves, *caps], 1.0), coupling_of(study)
     epsilon = min(_GENTLE_EPSILON, coupling.certify(fleet).epsilon / 2)
     return bundle_of(study, fleet, coupling.certify(fleet, epsilon), "droop", {})
@@ -50,12 +53,12 @@ class Probe(NamedTuple):
     @classmethod
     def of(cls, study: Study, der_id: str) -> "Probe":
         """At the calmest step."""
-        plant, band, excess = study.plant(), study.band, {}
+        plant, excess = study.plant(), {}
         for step in _sampled_steps(study):
             scenario = study.run[step : step + 1]
             solved = plant.solve(scenario, 0 * scenario.der_kw)
             if solved.converged[0]:
-                excess[step] = float(band.excess_pu(solved.v_pu.min(), solved.v_pu.max()))
+                excess[step] = float(study.limits.excess_pu(solved.v_pu[0]))
         if not excess:
             raise InputError(f'study "{study.name}": its power flow diverges at every step tried.')
         der = [der.id for der in study.ders].index(der_id)
@@ -67,6 +70,11 @@ class Probe(NamedTuple):
         der = [der.id for der in study.ders].index(der_id)
         step = max(_sampled_steps(study), key=lambda n: study.run[n : n + 1].der_kw[0, der])
         return cls(study, step, der)
+
+    @property
+    def band(self) -> Band:
+        """At the DER's bus."""
+        return self.study.der_bands[self.der]
 
     def load_for(self, v_pu: float) -> Load:
         """The load, or generation, that takes the DER's voltage to `v_pu` with the fleet idle."""

@@ -64,11 +64,12 @@ class _PresentFlows:
 
     def _described(self, produced: Scenarios, q_kvar: Matrix, solved: Solutions) -> wire.Twin:
         world, plant = self._world, self._plant()
+        lowest_pu, highest_pu = world.study.limits.extremes_pu(solved.v_pu)
         flow = wire.Twin(
             converged=bool(solved.converged[0]),
             loss_kw=finite(solved.loss_kw[0]),
-            v_min_pu=finite(solved.v_pu.min()),
-            v_max_pu=finite(solved.v_pu.max()),
+            v_min_pu=finite(lowest_pu[0]),
+            v_max_pu=finite(highest_pu[0]),
             voltages_pu=named(plant.nodes, solved.v_pu[0]),
             curtailed_kw=float((world.scenario.der_kw - produced.der_kw).sum()),
         )
@@ -104,7 +105,7 @@ class Views:
         return wire.State(
             **dict(self.clock()),
             **dict(self._flows.controlled()),
-            in_band=not self._study.band.is_left(v_pu, v_pu).any(),
+            in_band=not self._study.limits.is_left(v_pu).any(),
             q_kvar=named(self.der_ids, world.q_kvar),
             p_kw=named(self.der_ids, world.conditions.scenario.der_kw[0]),
             p_produced_kw=named(self.der_ids, world.produced.der_kw[0]),
@@ -210,6 +211,8 @@ class Views:
             model=study.spec.feeder.model,
             profiles=profiles.label,
             band=study.band,
+            bus_bands=dict(study.bus_bands),
+            der_bands=list(study.der_bands),
             ders=list(study.ders),
             steps=len(profiles),
             step_minutes=profiles.step_minutes,

@@ -245,13 +245,13 @@ class Fleet:
 
 
 def droop_curves(
-    ders: Sequence[Der], band: Band
+    ders: Sequence[Der], band: Band | Sequence[Band]
 ) -> tuple[tuple[PiecewiseCurve, ...], tuple[PiecewiseCurve | None, ...]]:
     """q falls straight across the band. With `curtail`, p falls to 0 just below the band's top.
 
     Args:
         ders: Such as `study.ders`.
-        band: Such as `study.band`.
+        band: Such as `study.band`, or one for each DER, such as `study.der_bands`.
 
     Returns:
         Each DER's Volt/Var curve, and each DER's Volt/Watt curve or None, as a `Fleet` takes them.
@@ -263,12 +263,12 @@ def droop_curves(
         >>> curves[0]
         PiecewiseCurve(v_pu=[0.97, 1.03], q_kvar=[450, -450])
     """
-    edges_pu = np.array([band.v_min_pu, band.v_max_pu])
-    # The shortest ramp that IEEE 1547 allows, so that the droop curtails late.
-    top_pu = np.array([band.v_max_pu - CAP_RAMP.shortest_pu, band.v_max_pu])
-    curves = (PiecewiseCurve(edges_pu, np.array([d.q_max_kvar, d.q_min_kvar])) for d in ders)
-    watt_curves = (
-        PiecewiseCurve(top_pu, np.array([der.p_peak_kw, 0.0])) if der.curtail else None
-        for der in ders
-    )
+    curves, watt_curves = [], []
+    for der, own in zip(ders, [band] * len(ders) if isinstance(band, Band) else band, strict=True):
+        edges_pu = np.array([own.v_min_pu, own.v_max_pu])
+        curves.append(PiecewiseCurve(edges_pu, np.array([der.q_max_kvar, der.q_min_kvar])))
+        # The shortest ramp that IEEE 1547 allows, so that the droop curtails late.
+        top_pu = np.array([own.v_max_pu - CAP_RAMP.shortest_pu, own.v_max_pu])
+        cap = PiecewiseCurve(top_pu, np.array([der.p_peak_kw, 0.0])) if der.curtail else None
+        watt_curves.append(cap)
     return tuple(curves), tuple(watt_curves)

@@ -35,6 +35,8 @@ class BalancedFeeder:
     notes: tuple[str, ...] = ()
     zips: Mapping[str, Zip] = field(default_factory=dict)
     """For the buses whose power depends on their voltage."""
+    bus_kv: Mapping[str, float] = field(default_factory=dict)
+    """The nominal voltage between lines, for the buses whose model states one."""
 
     def __repr__(self) -> str:
         return feeder_repr(self)

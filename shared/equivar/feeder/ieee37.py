@@ -77,12 +77,14 @@ _LOADS_KVA = {
 
 
 def ieee37() -> BalancedFeeder:
+    buses = tuple(sorted({bus for row in _LINES for bus in row[:2]}))
     return BalancedFeeder(
         name="ieee37",
-        buses=tuple(sorted({bus for row in _LINES for bus in row[:2]})),
+        buses=buses,
         branches=tuple(
             line(f"{a}-{b}", a, b, complex(r, x), c, kv=4.8, hz=60) for a, b, r, x, c in _LINES
         ),
         sources_pu={"799": 1 + 0j},
         loads_kva=_LOADS_KVA,
+        bus_kv=dict.fromkeys(buses, 4.8) | {"775": 0.48},
     )

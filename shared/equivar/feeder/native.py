@@ -152,6 +152,7 @@ def read_native(path: Path) -> BalancedFeeder:
         shunts_pu=sum_by_bus((s.bus, complex(s.loss_kw, s.q_kvar) / BASE_KVA) for s in file.shunt),
         generators=tuple(Generator(**unit.model_dump()) for unit in file.generator),
         coordinates={bus.name: bus.xy for bus in file.bus if bus.xy},
+        bus_kv=kv,
     ).energised()
 
 

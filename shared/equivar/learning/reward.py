@@ -42,7 +42,7 @@ class Truth:
     q_kvar: Vector
     loss_kw: float
     excess_pu: float
-    """How far the worst voltage is outside the band; negative inside it."""
+    """How far the worst node is outside its band; negative if all are inside."""
     violating: bool
     """As in `Run.violating`: more than the tolerance outside the band, or diverged."""
     taps: Vector
@@ -57,7 +57,7 @@ class Truth:
         solved = sample.solved
         curtailed_kw = setting.scenario.der_kw[0] - setting.produced.der_kw[0]
         v_pu = solved.v_pu[0]
-        excess_pu = float(study.band.excess_pu(v_pu.min(), v_pu.max()))
+        excess_pu = float(study.limits.excess_pu(v_pu))
         return cls(
             study=study,
             step=sample.step,

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from equivar.arrays import Flags, Indices, Matrix, Times, Vector
 from equivar.control.der import Band
+from equivar.control.limits import Limits, Worst, is_violation
 from equivar.errors import InputError, counted, listing
 from equivar.metrics import METRICS
 from equivar.plant.loading import Loading
@@ -80,7 +81,7 @@ class Run:
     """[steps] local times."""
     step_minutes: float
     lowest_pu: Vector
-    """[steps] over all nodes, as is `highest_pu`."""
+    """[steps] over all nodes that are not exempt, as is `highest_pu`."""
     highest_pu: Vector
     lowest_node: Indices
     """[steps] an index into `nodes`, as is `highest_node`."""
@@ -109,6 +110,8 @@ class Run:
     """[steps, D] what each DER produced, kept with `q_kvar` where there is `curtailment`."""
     other_series: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     """[steps] of each metric whose series has no attribute of its own."""
+    by_place: tuple[Limits, Worst] | None = None
+    """`limits` and `worst`, where `band` does not judge every node."""
 
     def __repr__(self) -> str:
         parts = [
@@ -127,9 +130,22 @@ class Run:
         return f"<Run: {', '.join(parts)}>"
 
     @property
+    def limits(self) -> Limits:
+        """What each of `nodes` was judged by."""
+        return self.by_place[0] if self.by_place else Limits.of(self.band)
+
+    @property
+    def worst(self) -> Worst:
+        """At each step, the nodes furthest under and over their bands, and by how much."""
+        if self.by_place:
+            return self.by_place[1]
+        extremes = self.lowest_node, self.lowest_pu, self.highest_node, self.highest_pu
+        return self.limits.worst_at(*extremes)
+
+    @property
     def violating(self) -> Flags:
-        """Steps with a bus outside the band. A diverged step counts."""
-        return self.band.is_left(self.lowest_pu, self.highest_pu)
+        """Steps with a node outside its band. A diverged step counts."""
+        return is_violation(self.worst.excess_pu)
 
     @property
     def curtailed_kw(self) -> Vector:

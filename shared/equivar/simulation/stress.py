@@ -53,7 +53,7 @@ class Trial:
 
     @classmethod
     def of(cls, run: Run) -> "Trial":
-        excess_pu = run.band.excess_pu(run.lowest_pu, run.highest_pu)[run.converged]
+        excess_pu = run.worst.excess_pu[run.converged]
         return cls(
             run.violation_steps,
             float(excess_pu.max(initial=0.0)),

@@ -11,8 +11,10 @@ from equivar.metrics import METRICS
 from equivar.profiles.model import Profiles
 from equivar.profiles.schedule import Schedule
 from equivar.progress import Progress, quiet
+from equivar.simulation.out_of_band import out_of_band
 from equivar.simulation.simulate import simulate
 from equivar.study.model import Study
+from equivar.study.zones import places_summary
 
 _CHECK_UNITS = "Check the units of the profiles and of the feeder."
 
@@ -25,6 +27,7 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
         "buses": len(study.feeder.buses),
         "ders": {der.id: der.bus for der in study.ders},
         "band_pu": [study.band.v_min_pu, study.band.v_max_pu],
+        **places_summary(study.bus_bands),
         "warnings": list(study.notes),
     }
     for key, schedule in (("train", study.train), ("run", study.run)):
@@ -55,7 +58,7 @@ def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) ->
             + _CHECK_UNITS
         )
     assert run.loading is not None
-    hours = profiles.step_minutes / 60
+    hours, judged = profiles.step_minutes / 60, np.arange(len(run.nodes))[run.limits.judged]
     return {
         "label": profiles.label,
         "periods": _periods(profiles),
@@ -67,8 +70,9 @@ def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) ->
         "der_kwh": float(der_kw.sum()) * hours,
         "der_peak_kw": float(der_kw.max()),
         **{name: figures[name] for name in (*METRICS, "diverged_steps")},
-        "v_min_bus": run.nodes[np.nanargmin(run.node_lowest_pu)],
-        "v_max_bus": run.nodes[np.nanargmax(run.node_highest_pu)],
+        "v_min_bus": run.nodes[judged[np.nanargmin(run.node_lowest_pu[judged])]],
+        "v_max_bus": run.nodes[judged[np.nanargmax(run.node_highest_pu[judged])]],
+        "out_of_band": out_of_band(run, study.feeder).summary(),
         **run.loading.metrics(profiles.times),
     }
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from equivar.arrays import Indices
+from equivar.arrays import Flags, Indices, Matrix
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Ratings
+from equivar.control.limits import Worst
 from equivar.metrics import METRICS, Flows
-from equivar.plant.base import Plant
+from equivar.plant.base import Plant, concatenate
 from equivar.plant.loading import LoadingTally
 from equivar.simulation.results import Curtailment, Run
 from equivar.simulation.settling import StepEnds
@@ -28,6 +29,7 @@ class Tally:
         self._switching: list[tuple[Indices | None, Indices | None]] = []
         self._lowest, self._highest = np.full(len(nodes), np.nan), np.full(len(nodes), np.nan)
         self._violations = np.zeros(len(nodes), dtype=np.int64)
+        self._worst: list[Worst] = []
         self._oscillations = np.zeros(len(study.ders), dtype=np.int64)
         self._loading: LoadingTally | None = LoadingTally()
         self._moves_power = Ratings.of(study.ders).moves_power.any()
@@ -39,12 +41,12 @@ class Tally:
         curtailed_kw = np.zeros_like(ends.q_kvar)
         if ends.scenarios is not None and ends.available_kw is not None:
             curtailed_kw = ends.available_kw - ends.scenarios.der_kw
-        band = self._study.band
-        flows = Flows(band, v_pu, solved.loss_kw, ends.q_kvar, curtailed_kw)
+        flows = Flows(self._study.limits, v_pu, solved.loss_kw, ends.q_kvar, curtailed_kw)
+        lowest_node, highest_node = flows.limits.extreme_nodes(v_pu)
         series: dict[str, Any] = {
             **{metric.series: getattr(flows, metric.series) for metric in METRICS.values()},
-            "lowest_node": v_pu.argmin(axis=1),
-            "highest_node": v_pu.argmax(axis=1),
+            "lowest_node": lowest_node,
+            "highest_node": highest_node,
             "settle_rounds": ends.settle_rounds,
             "converged": solved.converged,
         }
@@ -60,15 +62,22 @@ class Tally:
             self._available_kw += ends.available_kw[solved.converged].clip(0).sum(axis=0)
             series |= {"p_kw": ends.scenarios.der_kw} if self._keep_setpoints else {}
         self._series.append(series)
-        self._lowest = np.fmin(self._lowest, np.fmin.reduce(v_pu, axis=0))
-        self._highest = np.fmax(self._highest, np.fmax.reduce(v_pu, axis=0))
-        outside = band.excess_pu(v_pu, v_pu) > VIOLATION_TOLERANCE_PU
-        self._violations += outside.sum(axis=0)
+        self._add_voltages(v_pu, flows.violating)
         self._oscillations += ends.oscillating.sum(axis=0)
         if ends.plant is None or ends.scenarios is None:
             self._loading = None
         elif self._loading:
             self._loading.add(ends.plant, ends.scenarios, ends.q_kvar, solved.taps)
+
+    def _add_voltages(self, v_pu: Matrix, violating: Flags) -> None:
+        limits = self._study.limits
+        self._lowest = np.fmin(self._lowest, np.fmin.reduce(v_pu, axis=0))
+        self._highest = np.fmax(self._highest, np.fmax.reduce(v_pu, axis=0))
+        if not limits.is_uniform:
+            self._worst.append(limits.worst(v_pu))
+        outside_pu = v_pu[violating]
+        excess_pu = limits.node_excess_pu(outside_pu, outside_pu)
+        self._violations += (excess_pu > VIOLATION_TOLERANCE_PU).sum(axis=0)
 
     def finish(self, notes: tuple[str, ...] = ()) -> Run:
         study, der_ids = self._study, tuple(der.id for der in self._study.ders)
@@ -86,6 +95,7 @@ class Tally:
         return Run(
             other_series={key: kept for key, kept in others.items() if not hasattr(Run, key)},
             band=study.band,
+            by_place=(study.limits, concatenate(self._worst)) if self._worst else None,
             nodes=self._nodes,
             der_ids=der_ids,
             times=study.run.profiles.times,

@@ -11,7 +11,8 @@ from equivar.control.certificate import Certificate, certify, converges, loop_ma
 from equivar.control.curves import Curve
 from equivar.control.der import Ratings
 from equivar.control.fleet import Fleet
-from equivar.plant.base import Plant, Scenarios
+from equivar.control.limits import Worst
+from equivar.plant.base import Plant, Scenarios, concatenate
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 from equivar.study.uncertainty import Plants, with_source_scale
@@ -28,23 +29,27 @@ class IdleRun:
     """The training profile on the AC feeder, with no control. NaN where it diverges."""
 
     lowest_pu: Vector
+    """Of all nodes, as is `highest_pu`: a certificate does not depend on which are judged."""
     highest_pu: Vector
     taps: Matrix | None
     """[steps, C] where live controls stand, if any are."""
+    worst: Worst
 
     @classmethod
     def of(cls, study: Study, plants: Plants) -> "IdleRun":
         """One plant takes the steps in time order, so each starts from the taps of the last."""
         plant, ratings, extremes, taps = plants.get(model="ac"), Ratings.of(study.ders), [], []
+        worst = []
         for scenarios in study.train.parts(len(plant.nodes)):
             q_kvar = 0 * scenarios.der_kw
             p_kw = ratings.produced_kw(scenarios.der_kw, q_kvar)
             solved = plant.solve(replace(scenarios, der_kw=p_kw), q_kvar)
             extremes.append([solved.v_pu.min(axis=1), solved.v_pu.max(axis=1)])
+            worst.append(study.limits.worst(solved.v_pu))
             if solved.taps is not None:
                 taps.append(solved.taps)
         lowest, highest = np.concatenate(extremes, axis=1)
-        return cls(lowest, highest, np.concatenate(taps) if taps else None)
+        return cls(lowest, highest, np.concatenate(taps) if taps else None, concatenate(worst))
 
 
 @dataclass(frozen=True, eq=False)

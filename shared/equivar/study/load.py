@@ -21,7 +21,8 @@ from equivar.schema import Section, validate
 from equivar.study.event_check import event_problems
 from equivar.study.events import EmulationSpec
 from equivar.study.model import Study
-from equivar.study.spec import MAX_DERS, DerSpec, StudySpec
+from equivar.study.spec import MAX_DERS, DerSpec, LimitsSpec, StudySpec
+from equivar.study.zones import bus_bands
 
 BUILTIN_STUDY = Path(__file__).with_name("builtin.toml")
 _MAX_PROBLEMS = 200
@@ -116,6 +117,10 @@ def build_study(
         raise _all_of(problems) from None
     problems = _der_problems(ders, feeder, origin)
     try:
+        own_bands = bus_bands(spec.limits, feeder, origin)
+    except InputError as error:
+        problems += error.problems
+    try:
         with ambient_stage("Reading the profiles"):
             train, run = load_profiles(profiles, setting, feeder, run_file, notes)
     except InputError as error:
@@ -124,8 +129,8 @@ def build_study(
     if problems := problems + event_problems(spec, feeder, ders, origin, len(run)):
         raise _all_of(problems)
     band = Band(spec.limits.v_min_pu, spec.limits.v_max_pu)
-    name = spec.name or Path(origin).stem
-    return Study(name, spec, feeder, ders, band, train, run, files=tuple(folder.used))
+    name, files = spec.name or Path(origin).stem, tuple(folder.used)
+    return Study(name, spec, feeder, ders, band, train, run, files=files, bus_bands=own_bands)
 
 
 def _der_problems(ders: tuple[Der, ...], feeder: Feeder | None, origin: str) -> list[str]:
@@ -176,6 +181,7 @@ def salvage(data: dict[str, Any]) -> StudySpec:
         update={
             "feeder": feeder or events.feeder,
             "der": ders,
+            "limits": _valid(LimitsSpec, _table(data.get("limits"))) or events.limits,
             "profiles": _valid(ProfilesSpec, profiles),
             "emulation": _valid(EmulationSpec, _table(data.get("emulation"))) or events.emulation,
         }

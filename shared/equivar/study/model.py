@@ -1,17 +1,21 @@
 """A study, read and checked."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import inf
 from pathlib import Path
 
 from equivar.control.der import Band, Der
 from equivar.control.fleet import Fleet
+from equivar.control.limits import Limits
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import counted
 from equivar.feeder.base import Feeder
 from equivar.plant.base import Plant, completed
 from equivar.profiles.schedule import Schedule
 from equivar.study.spec import StudySpec
+from equivar.study.zones import BusBands
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +27,12 @@ class Study:
         spec: The file's settings, with the defaults filled in.
         feeder: The network.
         ders: The inverters under control. Every array over DERs is in this order.
-        band: The voltages to hold.
+        band: The voltages to hold, wherever `bus_bands` has no others.
         train: The steps that curves are fitted on.
         run: The steps that are simulated. Their local times are `run.profiles.times`.
         path: The study file, if it is the user's own.
         files: The feeder and profile files that it names.
+        bus_bands: The band of each bus in a zone, and None for each exempt bus.
 
     Examples:
         >>> from equivar import load_study
@@ -47,6 +52,7 @@ class Study:
     run: Schedule
     path: Path | None = None
     files: tuple[Path, ...] = ()
+    bus_bands: BusBands = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (
@@ -59,6 +65,20 @@ class Study:
     def rounds_per_step(self) -> int:
         """Control rounds of 0.5 s in a step of the run profile."""
         return max(1, round(self.run.profiles.step_minutes * ROUNDS_PER_MINUTE))
+
+    @cached_property
+    def limits(self) -> Limits:
+        """What each node of `plant()` is judged by."""
+        if not self.bus_bands:
+            return Limits.of(self.band)
+        bands = [self.bus_bands.get(bus, self.band) or Band(-inf, inf) for bus in self.feeder.buses]
+        return Limits.of(bands).at(self.plant().node_buses)
+
+    @property
+    def der_bands(self) -> tuple[Band, ...]:
+        """The band at each DER's bus. On an exempt bus it is the study's."""
+        buses = (self.feeder.der_bus(der.bus) for der in self.ders)
+        return tuple(self.bus_bands.get(bus) or self.band for bus in buses)
 
     @property
     def notes(self) -> tuple[str, ...]:

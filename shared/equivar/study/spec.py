@@ -4,7 +4,7 @@ from typing import Annotated, Final, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from equivar.control.der import DER_ID_PATTERN, Curtail, Priority
+from equivar.control.der import DER_ID_PATTERN, Band, Curtail, Priority
 from equivar.feeder.base import FeederSpec
 from equivar.profiles.spec import ProfilesSpec
 from equivar.schema import Section
@@ -28,14 +28,44 @@ def _voltage_first(inputs: tuple[Input, ...]) -> tuple[Input, ...]:
 Inputs = Annotated[tuple[Input, ...], AfterValidator(_voltage_first)]
 
 
+class ZoneSpec(Section):
+    """Some buses with a band of their own. A limit that is left out is the study's."""
+
+    buses: tuple[str, ...] = ()
+    above_kv: float | None = Field(default=None, ge=0, le=1200)
+    """The buses whose nominal voltage between lines is higher."""
+    v_min_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    v_max_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if bool(self.buses) == (self.above_kv is not None):
+            raise ValueError('give either "buses", with at least one, or "above_kv"')
+        if self.v_min_pu is None and self.v_max_pu is None:
+            raise ValueError('give "v_min_pu", "v_max_pu" or both')
+        return self
+
+
 class LimitsSpec(Section):
     v_min_pu: float = Field(default=0.95, ge=0.5, le=1.5)
     v_max_pu: float = Field(default=1.05, ge=0.5, le=1.5)
+    exempt: tuple[str, ...] = Field(default=(), exclude_if=lambda buses: not buses)
+    """Buses that are not judged."""
+    zone: tuple[ZoneSpec, ...] = Field(default=(), exclude_if=lambda zones: not zones)
+
+    def band_of(self, zone: ZoneSpec) -> Band:
+        return Band(zone.v_min_pu or self.v_min_pu, zone.v_max_pu or self.v_max_pu)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.v_min_pu >= self.v_max_pu:
             raise ValueError("v_min_pu must be below v_max_pu")
+        for number, band in enumerate(map(self.band_of, self.zone), 1):
+            if band.v_min_pu >= band.v_max_pu:
+                raise ValueError(
+                    f"in zone #{number}, v_min_pu ({band.v_min_pu:g}) must be below v_max_pu "
+                    f"({band.v_max_pu:g})"
+                )
         return self
 
 

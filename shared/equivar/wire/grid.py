@@ -221,6 +221,10 @@ class StudyInfo(BaseModel):
     emulation: EmulationSpec
     has_trainer: bool
     notes: list[str]
+    bus_bands: dict[str, Band | None] = {}
+    """For the buses that `band` does not judge: that of their zone, or null if they are exempt."""
+    der_bands: list[Band] = []
+    """The band at the bus of each of `ders`. On an exempt bus it is `band`."""
 
 
 class AgentInfo(BaseModel):

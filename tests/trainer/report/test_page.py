@@ -17,6 +17,7 @@ NAME = '<script>alert("x")</script> $1 & $2'
 SECTIONS = [
     "verdict",
     "results",
+    "out-of-band",
     "stress",
     "reach",
     "loading",

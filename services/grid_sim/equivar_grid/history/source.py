@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from equivar.arrays import Vector
+from equivar.control.limits import Limits
 from equivar.errors import InputError, suggestion
 from equivar.study.model import Study
 from equivar.web.problems import Problem
@@ -54,7 +55,8 @@ class Choice:
 class Recorded:
     """A run's own series, at one thinning. As the window moves, only new rounds are read."""
 
-    def __init__(self, run: int, header: Header, choice: Choice, size: int) -> None:
+    def __init__(self, run: int, header: Header, choice: Choice, size: int, limits: Limits) -> None:
+        self._limits = limits
         self.run, self.header, self.choice, self.size = run, header, choice, size
         self.names = list(self._columns(np.empty(0, header.row)))
         self.envelope = Envelope.empty(len(self.names))
@@ -89,9 +91,10 @@ class Recorded:
 
     def _columns(self, rows: Rows) -> dict[str, Vector]:
         header, v_pu, q_kvar, outcome = self.header, rows["v_pu"], rows["q_kvar"], rows["outcome"]
+        lowest_pu, highest_pu = self._limits.extremes_pu(v_pu)
         return {
-            "v_min_pu": v_pu.min(axis=1),
-            "v_max_pu": v_pu.max(axis=1),
+            "v_min_pu": lowest_pu,
+            "v_max_pu": highest_pu,
             "loss_kw": rows["loss_kw"],
             "q_min_kvar": q_kvar.min(axis=1),
             "q_max_kvar": q_kvar.max(axis=1),
@@ -146,7 +149,7 @@ class Histories:
             recorded = _kept(
                 self._recorded,
                 (run, choice, size),
-                lambda: Recorded(run, header, choice, size),
+                lambda: Recorded(run, header, choice, size, self._study.limits),
                 _ENVELOPES_KEPT,
             )
             recorded.cover(reader, after, until, monotonic() + _WORK_S)

@@ -135,6 +135,6 @@ class Twin:
             time += ROUND * (world.round - began)
         v_pu = solved.v_pu[0]
         powers = load_kw, scenario.der_kw.sum(), generation_kw
-        values = *powers, v_pu.min(), v_pu.max(), solved.loss_kw[0]
+        values = *powers, *world.study.limits.extremes_pu(v_pu), solved.loss_kw[0]
         stretch = world.round, time, world.hold, values, v_pu
         self._stretches += np.array(stretch, self._stretch).tobytes()

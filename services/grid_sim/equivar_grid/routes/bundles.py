@@ -69,11 +69,10 @@ def router(service: GridService) -> APIRouter:
 
     @routes.get("/bundle/curves")
     async def curves(points: Annotated[int, Query(ge=2, le=501)] = 121) -> wire.Curves:
-        """The active curves, sampled over the band and a little beyond."""
-        release, band = active(), service.grid.world.study.band
-        v_pu = np.linspace(
-            band.v_min_pu - _CURVE_MARGIN_PU, band.v_max_pu + _CURVE_MARGIN_PU, points
-        )
+        """The active curves, sampled over the DERs' bands and a little beyond."""
+        release, bands = active(), service.grid.world.study.der_bands
+        bottom, top = min(band.v_min_pu for band in bands), max(band.v_max_pu for band in bands)
+        v_pu = np.linspace(bottom - _CURVE_MARGIN_PU, top + _CURVE_MARGIN_PU, points)
         p_kw = service.grid.world.conditions.scenario.der_kw[0]
         return await asyncio.to_thread(_sampled, release, v_pu, p_kw)
 

@@ -29,7 +29,7 @@ def count_round(totals: Totals, world: World, sample: Sample, outcomes: list[int
     ends_step = not world.hold and world.position % world.rounds_per_step == 0
     curtailed_kw = world.sampled.scenario.der_kw - world.sampled.produced.der_kw
     q_kvar = sample.q_kvar[None]
-    flows = Flows(world.study.band, solved.v_pu, solved.loss_kw, q_kvar, curtailed_kw)
+    flows = Flows(world.study.limits, solved.v_pu, solved.loss_kw, q_kvar, curtailed_kw)
     sums = totals.metrics
     for name, metric in METRICS.items():
         # In an episode that an earlier release began, a newer metric stays unknown.

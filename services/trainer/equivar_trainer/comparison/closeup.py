@@ -6,6 +6,7 @@ import numpy as np
 
 from equivar.arrays import Matrix, Vector
 from equivar.control.fleet import Fleet
+from equivar.control.limits import Limits
 from equivar.plant.base import Plant, Scenarios, concatenate
 from equivar.simulation.agents import CurveAgents
 from equivar.simulation.plain_loop import play_rounds, run_steps
@@ -81,19 +82,21 @@ def close_up(
     if paper_minute:
         step = first = PAPER_MINUTE
     else:
-        excess = study.band.excess_pu(uncontrolled.lowest_pu, uncontrolled.highest_pu)
-        step = int(np.nanargmax(uncontrolled.highest_pu if fleet.curtails else excess))
+        worst = uncontrolled.worst
+        step = int(np.nanargmax(worst.over_pu if fleet.curtails else worst.excess_pu))
         first = max(0, min(step - WINDOW_STEPS // 2, total - WINDOW_STEPS))
     window, idle = range(first, min(first + WINDOW_STEPS, total)), np.zeros(len(study.ders))
     cautious, at_once = fleet.with_epsilon(PAPER_EPSILON), fleet.with_epsilon(1.0)
     own, slow, non_incremental = (
-        _trace(study.plant(), scenario(step), each, ROUNDS) for each in (fleet, cautious, at_once)
+        _trace(study.plant(), study.limits, scenario(step), each, ROUNDS)
+        for each in (fleet, cautious, at_once)
     )
 
     plant, traces = study.plant(), list[Trace]()
     rounds = min(study.rounds_per_step, ROUNDS)
     for n in range(max(first - 2, 0), window.stop):  # two steps early, to enter it on the move
-        traces.append(_trace(plant, scenario(n), fleet, rounds, traces[-1] if traces else None))
+        after = traces[-1] if traces else None
+        traces.append(_trace(plant, study.limits, scenario(n), fleet, rounds, after))
 
     sampled = np.unique(np.linspace(0, total - 1, _SAMPLED_STEPS).astype(int))
     scenarios = concatenate([scenario(n) for n in sampled])
@@ -113,7 +116,12 @@ def close_up(
 
 
 def _trace(
-    plant: Plant, scenario: Scenarios, fleet: Fleet, rounds: int, after: Trace | None = None
+    plant: Plant,
+    limits: Limits,
+    scenario: Scenarios,
+    fleet: Fleet,
+    rounds: int,
+    after: Trace | None = None,
 ) -> Trace:
     """From q = 0 and no cap, or from where the trace `after` ends."""
     idle = np.zeros(len(fleet.ders))
@@ -127,11 +135,12 @@ def _trace(
     ]
     setpoints_kvar, flows, p_kw, shares_left = zip(*rows, strict=True)
     solved, settled = concatenate(list(flows)), settle_rounds(np.array(shares_left[1:]))
+    lowest_pu, highest_pu = limits.extremes_pu(solved.v_pu)
     return Trace(
         epsilon=fleet.epsilon,
         q_kvar=np.array(setpoints_kvar),
-        lowest_pu=solved.v_pu.min(axis=1),
-        highest_pu=solved.v_pu.max(axis=1),
+        lowest_pu=lowest_pu,
+        highest_pu=highest_pu,
         loss_kw=solved.loss_kw,
         settle_rounds=settled if settled < rounds and solved.converged[-1] else None,
         p_kw=np.array(p_kw),

@@ -56,7 +56,7 @@ def code_fleet(name: str, study: Study, progress: Progress = quiet) -> Fleet:
 
 
 def _droop(study: Study, progress: Progress) -> Fleet:
-    curves, watt_curves = droop_curves(sized_ders(study), study.band)
+    curves, watt_curves = droop_curves(sized_ders(study), study.der_bands)
     return at_stable_step(study, Fleet(study.ders, curves, 1.0, watt_curves))
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from equivar.control.certificate import Certificate
 from equivar.control.fleet import Fleet
+from equivar.simulation.out_of_band import OutOfBand, out_of_band
 from equivar.simulation.results import Run, flat
 from equivar.simulation.stress import Stress
 from equivar.study.model import Study
@@ -120,6 +122,11 @@ class Comparison:
     def subject(self) -> Outcome:
         """The one under examination: the last local one, best or not, and failing that the OPF."""
         return self.local[-1] if self.local else self.outcomes["opf"]
+
+    @cached_property
+    def out_of_band(self) -> Mapping[str, OutOfBand]:
+        """By controller: the nodes that leave their bands, and the customers on them."""
+        return {name: out_of_band(o.run, self.study.feeder) for name, o in self.outcomes.items()}
 
     def summary(self) -> pd.DataFrame:
         """A row for each controller, with the figures of `Outcome.metrics` that fit a cell."""

@@ -23,7 +23,7 @@ def run_opf(study: Study, *, keep_setpoints: bool = False, progress: Progress = 
     for steps in chunks(total, max(len(plant.nodes) * len(study.ders), 4000)):
         progress("Solving", steps.start, total)
         scenarios = study.run[steps]
-        opf = solve_opf(plant, scenarios, ratings, study.band)
+        opf = solve_opf(plant, scenarios, ratings, study.limits)
         assert opf.p_kw is not None
         ends = StepEnds(
             opf.solutions,
@@ -79,8 +79,8 @@ def out_of_reach(opf: Run, others: Iterable[Run]) -> OutOfReach:
     steps = np.flatnonzero(lost)
     if not len(steps):
         return OutOfReach(0, (), ())
-    excess = opf.band.excess_pu(opf.lowest_pu, opf.highest_pu)
-    low = opf.band.v_min_pu - opf.lowest_pu >= excess
+    found = opf.worst
+    excess, low = found.excess_pu, found.under_pu >= found.over_pu
     side = np.where(opf.converged, low, -1)
     breaks = np.flatnonzero((np.diff(steps) > 1) | (np.diff(side[steps]) != 0)) + 1
     periods = []
@@ -89,15 +89,15 @@ def out_of_reach(opf: Run, others: Iterable[Run]) -> OutOfReach:
         if not opf.converged[worst]:
             periods.append(Period(*span, "diverged", None, None))
         elif low[worst]:
-            bus = opf.nodes[opf.lowest_node[worst]]
-            periods.append(Period(*span, "low", bus, float(opf.lowest_pu[worst])))
+            bus = opf.nodes[found.low_node[worst]]
+            periods.append(Period(*span, "low", bus, float(found.low_pu[worst])))
         else:
-            bus = opf.nodes[opf.highest_node[worst]]
-            periods.append(Period(*span, "high", bus, float(opf.highest_pu[worst])))
+            bus = opf.nodes[found.high_node[worst]]
+            periods.append(Period(*span, "high", bus, float(found.high_pu[worst])))
     counts, lowest, highest = opf.node_violation_steps, opf.node_lowest_pu, opf.node_highest_pu
     places = (
         Place(opf.nodes[n], int(counts[n]), float(lowest[n]), float(highest[n]))
-        for n in np.lexsort((-opf.band.excess_pu(lowest, highest), -counts))
+        for n in np.lexsort((-opf.limits.node_excess_pu(lowest, highest), -counts))
         if counts[n]
     )
     return OutOfReach(len(steps), tuple(periods), tuple(places))

@@ -124,7 +124,9 @@ class ClosedLoop:
         span, ders = channels.ratings.span_kvar, channels.ders
         resistance = np.abs(model.resistance[:ders, :ders])
         self._full_support_kw = float(span @ resistance @ span) / 4 or 1.0
-        high_price = 1 + _margin_cost_kw(channels, model) / self._full_support_kw
+        high_price = (
+            1 + _margin_cost_kw(channels, model.dv_dq[study.limits.judged]) / self._full_support_kw
+        )
         self._side_prices = torch.tensor([1.0, high_price], dtype=torch.float64)
         """Of a step under and over the band, as shares of a stage's price."""
 
@@ -174,7 +176,7 @@ class ClosedLoop:
 
     def _droop_excess_pu(self) -> Vector:
         """Of each held-out scenario, under the straight droop."""
-        of_q, of_caps = droop_curves(self._study.ders, self._study.band)
+        of_q, of_caps = droop_curves(self._study.ders, self._study.der_bands)
         curves = [*of_q, *filter(None, of_caps)]
         self._follow_taps(curves)
         v_pu, values = np.array([[c.v_pu for c in curves], [c.q_kvar for c in curves]])
@@ -243,10 +245,10 @@ class ClosedLoop:
         return fairness * unfairness_kw(curtailed_kw, weights @ available_kw)
 
 
-def _margin_cost_kw(channels: Channels, model: Sensitivities) -> float:
+def _margin_cost_kw(channels: Channels, dv_dq: Matrix) -> float:
     """The power to curtail, evenly from all that can be capped, to gain `_PRICED_MARGIN_PU`."""
     top_kw = channels.capped_kw
-    rise_pu = model.dv_dq[:, channels.ders : channels.ders + len(top_kw)] @ top_kw
+    rise_pu = dv_dq[:, channels.ders : channels.ders + len(top_kw)] @ top_kw
     return float(_PRICED_MARGIN_PU * top_kw.sum() / rise_pu.max()) if rise_pu.max() > 0 else 0.0
 
 

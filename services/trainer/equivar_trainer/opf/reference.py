@@ -5,11 +5,14 @@ import numpy as np
 
 from equivar.arrays import Matrix
 from equivar.control.der import Band, Ratings
+from equivar.control.limits import Limits
 from equivar.plant.base import Plant, Scenarios
 
 
-def reference_opf(plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Band) -> Matrix:
-    """q [S, D] of least loss with every bus in the band, on a linear `plant`.
+def reference_opf(
+    plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Band | Limits
+) -> Matrix:
+    """q [S, D] of least loss with every bus in its band, on a linear `plant`.
 
     Where no q holds the band, it is widened by the least amount that makes that possible.
     """
@@ -19,11 +22,12 @@ def reference_opf(plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Ba
     kw = np.trace(curvature)
     share = cp.Variable(len(span))
     gradient, low, high = (cp.Parameter(len(span)) for _ in range(3))
-    idle_pu = cp.Parameter(len(plant.nodes))
-    v_pu = idle_pu + (idle.dv_dq[0] * span) @ share
+    judged = np.arange(len(plant.nodes))[Limits.of(band).judged]
+    idle_pu, own = cp.Parameter(len(judged)), Limits.of(band).at(judged)
+    v_pu = idle_pu + (idle.dv_dq[0, judged] * span) @ share
 
     def limits(widening: cp.Expression) -> list[cp.Constraint]:
-        under, over = band.v_min_pu - v_pu, v_pu - band.v_max_pu
+        under, over = own.v_min_pu - v_pu, v_pu - own.v_max_pu
         return [share >= low, share <= high, 100 * under <= widening, 100 * over <= widening]
 
     allowed, needed = cp.Parameter(), cp.Variable(nonneg=True)
@@ -34,7 +38,7 @@ def reference_opf(plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Ba
     q_kvar = np.empty_like(scenarios.der_kw)
     for row, p_kw in enumerate(scenarios.der_kw):
         low.value, high.value = (limit / span for limit in ratings.limits(p_kw))
-        gradient.value, idle_pu.value = idle.dloss_dq[row] * span / kw, idle.at.v_pu[row]
+        gradient.value, idle_pu.value = idle.dloss_dq[row] * span / kw, idle.at.v_pu[row, judged]
         allowed.value = np.array(0.0)
         least_loss.solve(**exact)
         if share.value is None:

@@ -8,10 +8,11 @@ import numpy as np
 from equivar.arrays import Flags, Matrix
 from equivar.control.channels import Channels
 from equivar.control.der import Band, Ratings
+from equivar.control.limits import Limits
 from equivar.plant.base import Plant, Scenarios, Solutions, chunks, concatenate
 from equivar.progress import Progress, quiet
 from equivar_trainer.channels import AnyPlant, driven_by
-from equivar_trainer.opf.qp import Circles, Programs, solve_programs
+from equivar_trainer.opf.qp import UNBOUNDED, Circles, Programs, solve_programs
 
 _MAX_PASSES = 30
 """Leaves the halved steps enough passes to shrink a move a million times."""
@@ -36,20 +37,24 @@ class Opf:
 
 
 def solve_opf(
-    plant: Plant, scenarios: Scenarios, ratings: Ratings, band: Band, progress: Progress = quiet
+    plant: Plant,
+    scenarios: Scenarios,
+    ratings: Ratings,
+    band: Band | Limits,
+    progress: Progress = quiet,
 ) -> Opf:
-    """Minimise each scenario's loss over the DERs' q, with every monitored voltage in the band.
+    """Minimise each scenario's loss over the DERs' q, with every node in its band.
 
     DERs with `curtail` may also give up p, and what they or reactive priority take counts as loss.
     Taps are never its to set. Live controls that the scenarios do not hold answer its q as they
     would any other, row after row, and it answers their moves.
     """
-    channels = Channels.of(ratings, scenarios.der_kw)
+    channels, limits = Channels.of(ratings, scenarios.der_kw), Limits.of(band)
     driven, span, count = driven_by(channels, plant), channels.span, len(scenarios)
     curvature = 2 * driven.linear_model().resistance * np.outer(span, span)
 
     def optimise(some: Scenarios) -> Matrix:
-        return channels.as_run(some.der_kw, _optimise(driven, some, channels, band, curvature))
+        return channels.as_run(some.der_kw, _optimise(driven, some, channels, limits, curvature))
 
     setpoints, width = np.empty((count, len(span))), len(plant.nodes) * len(span)
     taps_move, parts = count and plant.switchgear.names and scenarios.taps is None, []
@@ -68,12 +73,11 @@ def solve_opf(
         der_v_pu=solutions.der_v_pu[:, : channels.ders],
         loss_kw=solutions.loss_kw - (scenarios.der_kw - p_kw).sum(axis=1),
     )
-    outside = band.is_left(solutions.v_pu.min(axis=1), solutions.v_pu.max(axis=1))
-    return Opf(q_kvar, solutions, ~outside, p_kw)
+    return Opf(q_kvar, solutions, ~limits.is_left(solutions.v_pu), p_kw)
 
 
 def _optimise(
-    plant: AnyPlant, scenarios: Scenarios, channels: Channels, band: Band, curvature: Matrix
+    plant: AnyPlant, scenarios: Scenarios, channels: Channels, limits: Limits, curvature: Matrix
 ) -> Matrix:
     """[S, K] setpoints. Here q stands for all the channels."""
     span, circles = channels.span, Circles(channels)
@@ -100,8 +104,8 @@ def _optimise(
         if len(active):
             rows = model.dv_dq[moving] * (span / _VOLTAGE_UNIT_PU)
             down, up = (low - q_kvar)[active] / span, (high - q_kvar)[active] / span
-            floor = (band.v_min_pu - v_pu) / _VOLTAGE_UNIT_PU
-            ceiling = (band.v_max_pu - v_pu) / _VOLTAGE_UNIT_PU
+            floor = np.maximum((limits.v_min_pu - v_pu) / _VOLTAGE_UNIT_PU, -UNBOUNDED)
+            ceiling = np.minimum((limits.v_max_pu - v_pu) / _VOLTAGE_UNIT_PU, UNBOUNDED)
             programs = Programs(hessian + ridge, gradient, down, up, rows, floor, ceiling)
             if len(circles):
                 programs = circles.added_to(programs, q_kvar[active], unit_kw)

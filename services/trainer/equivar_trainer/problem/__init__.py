@@ -9,7 +9,7 @@ from equivar.arrays import Matrix, Vector
 from equivar.control.certificate import Loop
 from equivar.control.channels import Channels
 from equivar.control.der import Ratings
-from equivar.progress import Progress, ambient_stage
+from equivar.progress import Progress, ambient_stage, quiet
 from equivar.study.certify import Coupling
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
@@ -60,8 +60,8 @@ class Problem:
     def opf(self, progress: Progress) -> Opf:
         """Of the `base` scenarios."""
         if self._opf is None:
-            plant, band = self.plants.get(), self.study.band
-            self._opf = solve_opf(plant, self.base.scenarios, self.ratings, band, progress)
+            plant, limits = self.plants.get(), self.study.limits
+            self._opf = solve_opf(plant, self.base.scenarios, self.ratings, limits, progress)
         return self._opf
 
     def opf_points(self, progress: Progress) -> tuple[Matrix, Matrix, Vector]:
@@ -69,6 +69,21 @@ class Problem:
         opf = self.opf(progress)
         solved = opf.solutions.converged
         return opf.solutions.der_v_pu[solved], opf.q_kvar[solved], self.base.weights[solved]
+
+    @cached_property
+    def bands(self) -> Matrix:
+        """[2, D] the lowest and highest voltage that each DER's curves are laid out for.
+
+        They are the band at its bus. An exempt bus may be anywhere, so there they also span the
+        voltages that the OPF leaves it at.
+        """
+        study = self.study
+        bands = np.array([[band.v_min_pu, band.v_max_pu] for band in study.der_bands]).T
+        buses = (study.feeder.der_bus(der.bus) for der in study.ders)
+        if exempt := [n for n, bus in enumerate(buses) if not study.bus_bands.get(bus, study.band)]:
+            seen_pu = np.vstack([bands, self.opf_points(quiet)[0]])[:, exempt]
+            bands[:, exempt] = seen_pu.min(axis=0), seen_pu.max(axis=0)
+        return bands
 
     @cached_property
     def limits(self) -> tuple[CurveLimits, ...]:

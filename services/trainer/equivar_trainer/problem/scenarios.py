@@ -68,11 +68,11 @@ class TrainingSet:
 def training_set(study: Study, idle: IdleRun | None = None) -> TrainingSet:
     """Every step whose power flow converges, up to `training.max_scenarios`.
 
-    A longer profile is thinned at random, but keeps its steps of most extreme voltage. Live
+    A longer profile is thinned at random, but keeps the steps furthest towards each limit. Live
     controls are held where they stand at each step with the DERs idle.
     """
     idle = idle or coupling_of(study).idle
-    lowest, highest = idle.lowest_pu, idle.highest_pu
+    lowest, sides_pu = idle.lowest_pu, (idle.worst.under_pu, idle.worst.over_pu)
     steps = np.flatnonzero(np.isfinite(lowest))
     diverged, weights = len(lowest) - len(steps), np.isfinite(lowest).astype(float)
     if not len(steps):
@@ -81,7 +81,7 @@ def training_set(study: Study, idle: IdleRun | None = None) -> TrainingSet:
         )
     most = study.spec.training.max_scenarios
     if len(steps) > most:
-        ranked = (steps[np.argsort(key[steps], kind="stable")] for key in (lowest, -highest))
+        ranked = (steps[np.argsort(-side[steps], kind="stable")] for side in sides_pu)
         extreme = np.union1d(*(order[: most // 8] for order in ranked))
         rest = np.setdiff1d(steps, extreme)
         drawn = np.random.default_rng(study.spec.seed).choice(rest, most - len(extreme), False)

@@ -10,6 +10,7 @@ from torch import Tensor
 from equivar.arrays import Indices, Matrix
 from equivar.control.channels import Channels
 from equivar.control.der import Ratings
+from equivar.control.limits import Limits
 from equivar.plant.base import Plant, Scenarios, chunks
 from equivar_trainer.channels import AnyPlant, driven_by
 from equivar_trainer.problem.equilibrium import Clipping, Knots, equilibrium
@@ -24,6 +25,8 @@ _MOVED_PU = 2e-4
 """Over a move this small, an error of a tenth in dv/dq is a fifth of the violation tolerance."""
 _SETTLED_SHARE = 1e-4
 """Of a DER's range. What is left shifts a voltage by a few millionths of a p.u."""
+_FROM_ZERO = Limits(0.0, 0.0)
+"""Against these, a voltage less its limit is the voltage itself."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +162,14 @@ class Surrogate:
         """The present q of the first scenarios."""
         return self._q_kvar[:count]
 
-    def scan(self) -> tuple[Matrix, Indices]:
-        """[2, S] the lowest and highest voltage of all nodes at the present q, and their nodes."""
+    def scan(self, limits: Limits = _FROM_ZERO) -> tuple[Matrix, Indices]:
+        """[2, S] at the present q, the least v − v_min and the most v − v_max, and their nodes."""
         found = np.empty((2, len(self._q_kvar)))
         nodes = np.empty(found.shape, dtype=np.int64)
         for part in chunks(len(self._q_kvar), _CACHE_SHARE * len(self._model.dv_dq)):
-            v_pu = self._idle_pu[part] + self._q_kvar[part] @ self._model.dv_dq.T
-            nodes[:, part] = v_pu.argmin(axis=1), v_pu.argmax(axis=1)
-            found[:, part] = v_pu[np.arange(len(v_pu)), nodes[:, part]]
+            worst = limits.worst(self._idle_pu[part] + self._q_kvar[part] @ self._model.dv_dq.T)
+            nodes[:, part] = worst.low_node, worst.high_node
+            found[:, part] = -worst.under_pu, worst.over_pu
         return found, nodes
 
     def watch(self, nodes: Indices) -> None:
@@ -175,16 +178,21 @@ class Surrogate:
         everywhere = len(nodes) == len(self._model.dv_dq)
         self._watched_pu = self._idle_pu if everywhere else self._idle_pu.take(nodes, axis=1)
 
-    def extremes(self, q_kvar: Tensor, rows: Indices) -> tuple[Tensor, Tensor]:
-        """Lowest and highest watched voltage of those scenarios, differentiable in their q."""
+    def extremes(
+        self, q_kvar: Tensor, rows: Indices, limits: Limits = _FROM_ZERO
+    ) -> tuple[Tensor, Tensor]:
+        """As `scan`, over the watched nodes of those scenarios, and differentiable in their q."""
         dv_dq, values = self._model.dv_dq[self._watched], q_kvar.detach().numpy()
-        nodes = np.empty((2, len(rows)), dtype=np.int64)
+        nodes, watched = np.empty((2, len(rows)), dtype=np.int64), limits.at(self._watched)
         for part in chunks(len(rows), _CACHE_SHARE * len(dv_dq)):
-            v_pu = self._watched_pu[rows[part]] + values[part] @ dv_dq.T
-            nodes[:, part] = v_pu.argmin(axis=1), v_pu.argmax(axis=1)
+            nodes[:, part] = watched.worst_nodes(
+                self._watched_pu[rows[part]] + values[part] @ dv_dq.T
+            )
         rise = (torch.from_numpy(dv_dq[nodes]) * q_kvar).sum(dim=2)
         lowest, highest = torch.from_numpy(self._watched_pu[rows, nodes]) + rise
-        return lowest, highest
+        ends = watched.at(nodes[0]).v_min_pu, watched.at(nodes[1]).v_max_pu
+        v_min_pu, v_max_pu = (torch.as_tensor(end, dtype=torch.float64) for end in ends)
+        return lowest - v_min_pu, highest - v_max_pu
 
     def loss_gradient(self, count: int) -> Matrix:
         """g [count, D] of the first scenarios: near the present q, loss ≈ gᵀq + qᵀRq."""

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from equivar.arrays import Indices, Matrix, Vector
 from equivar.control.channels import Channels
-from equivar.control.der import Band
 from equivar.plant.base import Plant, concatenate
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
@@ -56,7 +55,7 @@ class Variations:
         weights = np.r_[base.weights, base.weights[rows], _RESHUFFLED_WEIGHT * base.weights[rows]]
         self.weights: Vector = weights / weights.sum()
         self._steps = np.rint(base.minutes / study.train.profiles.step_minutes).astype(int)
-        self._band = study.band
+        self._limits = study.limits
 
         self.uncertainty = study.spec.uncertainty or UncertaintySpec()
         errors = draw_errors(self.uncertainty, len(study.ders), len(scenarios), rng.spawn(1)[0])
@@ -74,22 +73,22 @@ class Variations:
 
     def narrow_band(self, margin_pu: float) -> None:
         """Count a voltage as out of band that much sooner."""
-        self._band = Band(self._band.v_min_pu + margin_pu, self._band.v_max_pu - margin_pu)
+        self._limits = self._limits.narrowed(margin_pu)
 
     def hold_taps(self, taps: Matrix) -> None:
         """Give each training scenario the taps of its own step, out of `taps` [steps, C]."""
         self.surrogate.hold_taps(taps[self._steps])
 
     def excess(self, q_kvar: Tensor, rows: Indices) -> Tensor:
-        """[2, rows] by how much the worst watched voltages are under and over the band."""
-        lowest, highest = self.surrogate.extremes(q_kvar, rows)
-        return torch.stack([self._band.v_min_pu - lowest, highest - self._band.v_max_pu])
+        """[2, rows] by how much the worst watched voltages are under and over their bands."""
+        lowest, highest = self.surrogate.extremes(q_kvar, rows, self._limits)
+        return torch.stack([-lowest, highest])
 
     def scan(self, knots: Knots) -> tuple[Vector, Indices]:
         """At the curves' equilibrium: each scenario's worst excess, and its [2, S] worst nodes."""
         self._settle(knots)
-        (lowest, highest), nodes = self.surrogate.scan()
-        return self._band.excess_pu(lowest, highest), nodes
+        (lowest, highest), nodes = self.surrogate.scan(self._limits)
+        return np.maximum(-lowest, highest), nodes
 
     def correct(self, knots: Knots) -> None:
         """Make the surrogate exact at the curves' equilibrium."""
@@ -100,8 +99,8 @@ class Variations:
 
     def solved_excess_pu(self) -> Vector:
         """[S] each scenario's worst excess at the present setpoints; infinite if it diverged."""
-        excess_pu = self._band.excess_pu(*self.surrogate.scan()[0])
-        return np.where(self.surrogate.converged, excess_pu, np.inf)
+        lowest, highest = self.surrogate.scan(self._limits)[0]
+        return np.where(self.surrogate.converged, np.maximum(-lowest, highest), np.inf)
 
     def judge(self, knots: Knots) -> tuple[float, float]:
         """The `score` of the curves at their real equilibrium."""

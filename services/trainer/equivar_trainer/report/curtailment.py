@@ -63,14 +63,13 @@ def _curve_chart(comparison: Comparison) -> Chart | None:
     if not drawn:
         return None
     assert opf.der_v_pu is not None and opf.p_kw is not None
-    rows, band, most_kw = dot_rows(opf), study.band, study.run.peak_der_kw()
+    rows, bands, most_kw = dot_rows(opf), study.der_bands, study.run.peak_der_kw()
     v_pu, p_kw = opf.der_v_pu[rows], opf.p_kw[rows]
-    middle_pu = (band.v_min_pu + band.v_max_pu) / 2
+    middle_pu = min(band.v_min_pu + band.v_max_pu for band in bands) / 2
+    top_pu = max(band.v_max_pu for band in bands)
     own = subject.fleet.all_curves[len(study.ders) :] if subject.fleet else ()
     ends_pu = [curve.v_pu[-1] for curve in own if isinstance(curve, PiecewiseCurve)]
-    grid = np.linspace(
-        middle_pu, max([v_pu.max(initial=band.v_max_pu), *ends_pu]) + _CURVE_REACH_PU, 400
-    )
+    grid = np.linspace(middle_pu, max([v_pu.max(initial=top_pu), *ends_pu]) + _CURVE_REACH_PU, 400)
 
     def one(n: int) -> Markup:
         der = study.ders[n]
@@ -81,7 +80,7 @@ def _curve_chart(comparison: Comparison) -> Chart | None:
                 if curve := fleet.curves_of(n).get(CAP):
                     width = 2 if name == subject.name else 1.1
                     axes.plot(grid, curve(grid, most_kw[n]), color=described(name).colour, lw=width)
-            axes.axvline(band.v_max_pu, color=LIMIT, linestyle="--", linewidth=1)
+            axes.axvline(bands[n].v_max_pu, color=LIMIT, linestyle="--", linewidth=1)
             axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             axes.set(xlabel="Own voltage, p.u.", ylabel="p, kW", title=svg.shortened(der.id))
             axes.set_xlim(grid[0], grid[-1])

@@ -16,6 +16,7 @@ from equivar_trainer.report.svg import INK, Chart, Key
 _NEAR_SHARE = 0.1
 _CAPTION_INCHES = 0.35
 _CLASSES = "#9fb4c7", "#f0b429", svg.LIMIT
+_EXEMPT = "#5b4b8a"
 _MOST_VECTOR_BUSES, _MOST_LABELLED_DERS = 150, 8
 """With more, a drawing outweighs a picture, and the labels overlap."""
 
@@ -29,6 +30,7 @@ def map_chart(comparison: Comparison) -> Chart:
     wires = np.array([(place[k.from_bus], place[k.to_bus], (np.nan,) * 2) for k in links])
     der_buses = list(dict.fromkeys(feeder.der_bus(der.bus) for der in study.ders))
     near_pu = _NEAR_SHARE * (band.v_max_pu - band.v_min_pu)
+    exempt = np.array([study.bus_bands.get(bus, band) is None for bus in feeder.buses])
     size = float(np.clip(42 / np.sqrt(len(points)), 1.8, 7))
     raster = len(points) > _MOST_VECTOR_BUSES
     width, height = np.ptp(points, axis=0)
@@ -45,8 +47,10 @@ def map_chart(comparison: Comparison) -> Chart:
         classes = np.digitize(worst, [-near_pu, VIOLATION_TOLERANCE_PU], right=True)
         dots = partial(axes.plot, linestyle="", rasterized=raster, clip_on=False)
         for number, colour in enumerate(_CLASSES):
-            at, width_pt = points[classes == number], max(size, 1.6 * number)
+            at, width_pt = points[(classes == number) & ~exempt], max(size, 1.6 * number)
             dots(*at.T, "o", color=colour, markersize=width_pt, mew=0, zorder=2 + number)
+        if exempt.any():
+            dots(*points[exempt].T, "o", color=_EXEMPT, markersize=size, mew=0, zorder=2)
         for buses, marker in (der_buses, "o"), (feeder.source_buses, "s"):
             at = np.array([place[bus] for bus in buses if bus in place]).reshape(-1, 2)
             dots(*at.T, marker, mfc="none", mec=INK, markersize=1.5 * size + 1, mew=size / 7)
@@ -70,9 +74,10 @@ def map_chart(comparison: Comparison) -> Chart:
             run = outcome.run
             title = f"{side} voltage: {svg.shortened(described(outcome.name).title)}"
             v_pu = run.node_lowest_pu if side == "Lowest" else run.node_highest_pu
-            excess = band.v_min_pu - v_pu if side == "Lowest" else v_pu - band.v_max_pu
+            excess = run.limits.v_min_pu - v_pu if side == "Lowest" else v_pu - run.limits.v_max_pu
             plot = partial(draw, title=title, nodes=run.nodes, v_pu=v_pu, excess=excess)
             panels.append(svg.panel(plot, f"Map of the feeder. {title}", inches))
     names = "Well inside the band", f"Within {near_pu:.3g} p.u. of the limit", "Past the limit"
     legend = [Key(name, colour, "dot") for name, colour in zip(names, _CLASSES, strict=True)]
+    legend += [Key("Exempt", _EXEMPT, "dot")] if exempt.any() else []
     return Chart(tuple(panels), (*legend, Key("DER", INK, "ring"), Key("Source", INK, "square")))

@@ -8,12 +8,14 @@ from equivar.control.der import VIOLATION_TOLERANCE_PU
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import InputError
 from equivar.simulation.stress import DELAY_S
+from equivar.study.zones import limits_text
 from equivar_trainer.comparison import Comparison
 from equivar_trainer.comparison.closeup import PAPER_EPSILON, ROUNDS, close_up
 from equivar_trainer.report import (
     curtailment,
     fragility,
     loading,
+    out_of_band,
     round_charts,
     run_charts,
     tables,
@@ -76,6 +78,8 @@ def render(comparison: Comparison) -> str:
         stress_csv=tables.stress_csv(comparison),
         results_csv=tables.controllers_csv(comparison),
         results_json=json_text(tables.summary(comparison)),
+        band=limits_text(study.band, study.bus_bands),
+        out_of_band=out_of_band.section(comparison),
         map=map_chart(comparison),
         power=run_charts.power_chart(study),
         curves=run_charts.curve_chart(comparison),

@@ -66,24 +66,27 @@ def window_chart(comparison: Comparison, close: CloseUp) -> Chart:
     within = np.append(rounds / study.rounds_per_step, 1.0)
     x = np.concatenate([step + within for step in window])
 
-    def draw(axes: Axes, title: str, series: str, limit_pu: float | None) -> None:
+    def draw(axes: Axes, title: str, series: str, limits_pu: set[float]) -> None:
         for other in "none", "opf":
             values = getattr(comparison.outcomes[other].run, series)[window.start : window.stop]
             edges = np.arange(window.start, window.stop + 1).repeat(2)[1:-1]
             axes.plot(edges, values.repeat(2), color=described(other).colour)
         held = (np.pad(getattr(trace, series), (0, 1), "edge") for trace in close.window_traces)
         axes.plot(x, np.concatenate(list(held)), color=described(name).colour, lw=2.2, zorder=1.9)
-        if limit_pu is not None:
+        for limit_pu in sorted(limits_pu):
             svg.draw_limit(axes, limit_pu)
-        axes.set(title=title, ylabel="kW" if limit_pu is None else "p.u.")
+        axes.set(title=title, ylabel="p.u." if limits_pu else "kW")
         time_axis(axes, Clock.of(study), window)
 
-    band, idle = study.band, comparison.outcomes["none"].run
-    plots = [("Lowest voltage", "lowest_pu", band.v_min_pu), ("Loss", "loss_kw", None)]
-    if idle.highest_pu[close.step] - band.v_max_pu > band.v_min_pu - idle.lowest_pu[close.step]:
-        plots.insert(0, ("Highest voltage", "highest_pu", band.v_max_pu))
+    bands, idle = study.limits.bands, comparison.outcomes["none"].run.worst
+    plots = [
+        ("Lowest voltage", "lowest_pu", {band.v_min_pu for band in bands}),
+        ("Loss", "loss_kw", set()),
+    ]
+    if idle.over_pu[close.step] > idle.under_pu[close.step]:
+        plots.insert(0, ("Highest voltage", "highest_pu", {band.v_max_pu for band in bands}))
     panels = (
-        svg.panel(partial(draw, title=title, series=series, limit_pu=limit), f"{title}, close up")
-        for title, series, limit in plots
+        svg.panel(partial(draw, title=title, series=series, limits_pu=limits), f"{title}, close up")
+        for title, series, limits in plots
     )
     return Chart(tuple(panels), (key("none"), key(name), key("opf"), LIMIT_KEY))

@@ -68,20 +68,21 @@ def power_chart(study: Study) -> Chart:
 def voltage_chart(comparison: Comparison) -> Chart:
     runs = {name: comparison.outcomes[name].run for name in ("none", comparison.subject.name)}
 
-    def draw(axes: Axes, title: str, series: str, limit_pu: float) -> None:
+    def draw(axes: Axes, title: str, series: str, limits_pu: set[float]) -> None:
         lines = [(getattr(run, series), described(name).colour) for name, run in runs.items()]
         timeline(axes, comparison.study, lines, "p.u.")
-        svg.draw_limit(axes, limit_pu)
+        for limit_pu in sorted(limits_pu):
+            svg.draw_limit(axes, limit_pu)
         axes.set_title(title)
 
-    band = comparison.study.band
+    bands = comparison.study.limits.bands
     sides = (
-        ("Lowest voltage on the feeder", "lowest_pu", band.v_min_pu),
-        ("Highest voltage on the feeder", "highest_pu", band.v_max_pu),
+        ("Lowest voltage on the feeder", "lowest_pu", {band.v_min_pu for band in bands}),
+        ("Highest voltage on the feeder", "highest_pu", {band.v_max_pu for band in bands}),
     )
     panels = (
-        svg.wide_panel(partial(draw, title=title, series=series, limit_pu=limit), title)
-        for title, series, limit in sides
+        svg.wide_panel(partial(draw, title=title, series=series, limits_pu=limits), title)
+        for title, series, limits in sides
     )
     return Chart(tuple(panels), (*map(key, runs), LIMIT_KEY))
 
@@ -122,14 +123,13 @@ def curve_chart(comparison: Comparison) -> Chart:
     study, opf, subject = comparison.study, comparison.outcomes["opf"].run, comparison.subject
     assert opf.q_kvar is not None and opf.der_v_pu is not None
     rows = dot_rows(opf)
-    v_pu, q_kvar, band = opf.der_v_pu[rows], opf.q_kvar[rows], study.band
+    v_pu, q_kvar, bands = opf.der_v_pu[rows], opf.q_kvar[rows], study.der_bands
     beside = "ieee1547", "paper" if subject.fleet else CLOSED_LOOP
     drawn = [o for o in comparison.local if o.fleet and (o is subject or o.name in beside)]
     own = subject.run if subject.is_local and not subject.fleet else None
-    margin = (band.v_max_pu - band.v_min_pu) / 6
-    grid = np.linspace(
-        v_pu.min(initial=band.v_min_pu) - margin, v_pu.max(initial=band.v_max_pu) + margin, 400
-    )
+    bottom, top = min(band.v_min_pu for band in bands), max(band.v_max_pu for band in bands)
+    margin = (top - bottom) / 6
+    grid = np.linspace(v_pu.min(initial=bottom) - margin, v_pu.max(initial=top) + margin, 400)
 
     most_kw, dots = study.run.peak_der_kw(), dot_style(len(rows))
 
@@ -152,7 +152,7 @@ def curve_chart(comparison: Comparison) -> Chart:
                 for share, shade in _POWER_SHADES.items():
                     q = curve(grid, share * most_kw[n])
                     axes.plot(grid, q, color=shade if outcome is subject else colour, linewidth=1.4)
-            for edge in band.v_min_pu, band.v_max_pu:
+            for edge in bands[n].v_min_pu, bands[n].v_max_pu:
                 axes.axvline(edge, color=LIMIT, linestyle="--", linewidth=1)
             axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
             axes.set(xlabel="Own voltage, p.u.", ylabel="q, kvar", title=svg.shortened(der.id))

@@ -1,13 +1,16 @@
 """A comparison as a table for people, and as JSON and CSV for programs."""
 
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, astuple, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from equivar.control.limits import is_violation
 from equivar.metrics import METRICS, Metric, Sum, amount
+from equivar.simulation.out_of_band import NodeOutside
 from equivar.simulation.stress import DELAY_S, Stress, Trials
+from equivar.study.zones import places_summary
 from equivar_trainer.comparison import Comparison, Outcome
 from equivar_trainer.report.files import columns_of, csv_text
 from equivar_trainer.report.payers import percent, worst_share
@@ -52,9 +55,11 @@ def _metric_column(metric: Metric, step_unit: str) -> Column:
         return metric.text(0 if is_rounding else outcome.run.total(metric.name))
 
     def is_outside(outcome: Outcome) -> bool:
-        value, band = outcome.run.total(metric.name), outcome.run.band
-        if metric.name in ("v_min_pu", "v_max_pu"):
-            return value is not None and bool(band.is_left(value, value))
+        run, value = outcome.run, outcome.run.total(metric.name)
+        if metric.name in ("v_min_pu", "v_max_pu") and value is not None:
+            nodes = run.lowest_node if metric.name == "v_min_pu" else run.highest_node
+            where = run.limits.at(nodes[getattr(run, metric.series) == value])
+            return bool(is_violation(where.node_excess_pu(value, value)).any())
         return metric.sum is Sum.STEPS and value > 0
 
     unit = step_unit if metric.sum is Sum.STEPS else metric.unit
@@ -123,11 +128,13 @@ def summary(comparison: Comparison) -> dict[str, Any]:
         "train_profiles": study.train.profiles.label,
         "run_profiles": study.run.profiles.label,
         "band": asdict(study.band),
+        **places_summary(study.bus_bands),
         "verdict": [found.headline, *found.points],
         "controllers": {name: outcome.metrics() for name, outcome in outcomes.items()},
         "certificates": {n: _certificate(o) for n, o in outcomes.items() if o.certificate},
         "fairness": dict(comparison.fairness),
         "stress": comparison.stress and _stress_summary(comparison.stress),
+        "out_of_band": {name: each.summary() for name, each in comparison.out_of_band.items()},
         "out_of_reach": reach,
         "warnings": comparison.notes,
     }
@@ -190,6 +197,17 @@ def curtailment_csv(comparison: Comparison) -> str:
         )
     ]
     return csv_text(["study", "controller", "der", "available_kwh", "curtailed_kwh", "share"], rows)
+
+
+def out_of_band_csv(comparison: Comparison) -> str:
+    """A row per controller and node that leaves its band."""
+    rows = (
+        [comparison.study.name, name, *astuple(node), found.counted]
+        for name, found in comparison.out_of_band.items()
+        for node in found.nodes
+    )
+    figures = [field.name for field in fields(NodeOutside)]
+    return csv_text(["study", "controller", *figures, "counted"], rows)
 
 
 def steps_csv(comparison: Comparison) -> str:

@@ -8,7 +8,6 @@ import torch
 from equivar.arrays import Matrix, Vector
 from equivar.control import ieee1547
 from equivar.control.curves import Curve, PiecewiseCurve
-from equivar.control.der import Band
 from equivar_trainer.problem import CurveLimits, Problem
 from equivar_trainer.problem.equilibrium import Knots
 from equivar_trainer.shapes import Stack
@@ -29,13 +28,14 @@ _RATE_PU = 3e-4
 class Breakpoints:
     """Breakpoints [D, P] from q_max down to q_min, kept in their ranges by projection.
 
-    `widths_pu` [2, P − 1] bound each segment's width, and `middle_pu` the middle segment's centre.
+    `bands` are as in `Problem`. `widths_pu` [2, P − 1] bound each segment's width, and `middle_pu`
+    the middle segment's centre.
     Voltages are rounded to `decimals` inside the loop, so that writing them down costs nothing.
     """
 
     def __init__(
         self,
-        band: Band,
+        bands: Matrix,
         limits: CurveLimits,
         v_pu: Matrix,
         q_kvar: Matrix,
@@ -47,7 +47,7 @@ class Breakpoints:
         self._q_min, self._span = ratings.q_min_kvar[:, None], ratings.span_kvar[:, None]
         self._caps = slope_caps[:, None] / self._span
         self._widths, self._middle, self._decimals = widths_pu, middle_pu, decimals
-        self._band = band
+        self._bottom, self._top = bands[:, :, None]
         self._v = torch.tensor(v_pu, requires_grad=True)
         self._share = torch.tensor((q_kvar - self._q_min) / self._span, requires_grad=True)
         self.constrain()
@@ -57,12 +57,12 @@ class Breakpoints:
         return v_pu, torch.tensor(self._q_min) + torch.tensor(self._span) * self._share
 
     def optimiser(self) -> torch.optim.Optimizer:
-        rates = (self._v, 0.005 * (self._band.v_max_pu - self._band.v_min_pu)), (self._share, 0.005)
+        rates = (self._v, 0.005 * float((self._top - self._bottom).max())), (self._share, 0.005)
         return torch.optim.Adam([{"params": [x], "lr": lr} for x, lr in rates])
 
     def constrain(self) -> None:
         v, share = self._v.detach().numpy(), self._share.detach().numpy()
-        v.clip(self._band.v_min_pu - REACH_PU, self._band.v_max_pu + REACH_PU, out=v)
+        v.clip(self._bottom - REACH_PU, self._top + REACH_PU, out=v)
         share[:, 0], share[:, -1] = 1.0, 0.0
         share[:] = (
             np.minimum.accumulate(share, axis=1) + np.maximum.accumulate(share[:, ::-1], 1)[:, ::-1]
@@ -85,27 +85,28 @@ class Breakpoints:
 
 def standard_shape(problem: Problem) -> Stack[PiecewiseCurve]:
     """Four points per DER, and two more with `curtail`, kept inside the ranges of IEEE 1547."""
-    band, ratings, (of_q, *of_caps) = problem.study.band, problem.ratings, problem.limits
-    v_pu = np.tile(np.linspace(band.v_min_pu, band.v_max_pu, 4), (len(ratings.s_kva), 1))
+    bands, ratings, (of_q, *of_caps) = problem.bands, problem.ratings, problem.limits
+    v_pu = np.linspace(bands[0], bands[1], 4).T.copy()
     q_kvar = np.outer(ratings.q_max_kvar, [1, 0.2, 0, 0])
     q_kvar += np.outer(ratings.q_min_kvar, [0, 0, 0.2, 1])
     ramp = ieee1547.SHORTEST_RAMP_PU, ieee1547.OUTER_REACH_PU - ieee1547.DEADBAND_REACH_PU
     widths = np.array([ramp, (0, 2 * ieee1547.DEADBAND_REACH_PU), ramp]).T
     widths += [[_NARROWEST_PU], [-_NARROWEST_PU]]  # rounding never reaches a limit
-    first = Breakpoints(band, of_q, v_pu, q_kvar, widths, ieee1547.V_REF_RANGE_PU, _DECIMALS)
-    s_kva = ratings.s_kva[ratings.curtails]
-    ramps = (Ramp(band, np.minimum(ranges.span_kvar, s_kva), caps) for ranges, caps in of_caps)
+    first = Breakpoints(bands, of_q, v_pu, q_kvar, widths, ieee1547.V_REF_RANGE_PU, _DECIMALS)
+    s_kva, top_pu = ratings.s_kva[ratings.curtails], bands[1, ratings.curtails]
+    ramps = (Ramp(top_pu, np.minimum(ranges.span_kvar, s_kva), caps) for ranges, caps in of_caps)
     return Stack(first, *ramps)
 
 
 def nearest_shape(problem: Problem, curves: Sequence[Curve], points: int) -> Stack[PiecewiseCurve]:
     """`points` breakpoints near the curve of each channel."""
     shapes, widths = [], np.array([[_NARROWEST_PU], [0.3]])
-    for limits in problem.limits:
+    each_bands = problem.bands, problem.bands[:, problem.ratings.curtails]
+    for limits, bands in zip(problem.limits, each_bands, strict=False):
         own, curves = curves[: len(limits.slope_caps)], curves[len(limits.slope_caps) :]
         v_pu = np.array([_nearest_breakpoints(curve, points) for curve in own])
         values = np.array([curve(at_pu) for curve, at_pu in zip(own, v_pu, strict=True)])
-        shapes.append(Breakpoints(problem.study.band, limits, v_pu, values, widths, (0.7, 1.3), 4))
+        shapes.append(Breakpoints(bands, limits, v_pu, values, widths, (0.7, 1.3), 4))
     return Stack(*shapes)
 
 
@@ -123,12 +124,12 @@ def _nearest_breakpoints(curve: Curve, points: int) -> Vector:
 class Ramp:
     """Caps of two points within the ranges of IEEE 1547, each falling as far as it may."""
 
-    def __init__(self, band: Band, top_kw: Vector, slope_caps: Vector) -> None:
+    def __init__(self, top_pu: Vector, top_kw: Vector, slope_caps: Vector) -> None:
         self._top_kw, self._caps = torch.tensor(top_kw), torch.tensor(slope_caps)
         width_pu = np.maximum(top_kw / slope_caps, ieee1547.CAP_RAMP.shortest_pu)
-        v_pu = band.v_max_pu + np.outer(width_pu, [-0.5, 0.5])
+        v_pu = top_pu[:, None] + np.outer(width_pu, [-0.5, 0.5])
         self._v = torch.tensor(v_pu, requires_grad=True)
-        self._band = band
+        self._top_pu = top_pu
         self.constrain()
 
     def knots(self) -> Knots:
@@ -144,7 +145,7 @@ class Ramp:
         lowest_pu, shortest_pu, highest_pu = ieee1547.CAP_RAMP
         shortest_pu += _NARROWEST_PU  # rounding both ends never reaches the limit
         # Where no ramp can hold the band, the fit would move it out of the way to save energy.
-        latest_pu = min(max(self._band.v_max_pu, lowest_pu), highest_pu - shortest_pu)
+        latest_pu = self._top_pu.clip(lowest_pu, highest_pu - shortest_pu)
         first.clip(lowest_pu, latest_pu, out=first)
         second.clip(first + shortest_pu, highest_pu, out=second)
 

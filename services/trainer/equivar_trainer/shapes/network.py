@@ -110,11 +110,12 @@ class MonotoneNetwork(torch.nn.Module):
         rows = zip(offset.tolist(), weights, self.centres.numpy(), self.gain.tolist(), strict=True)
         return tuple(TanhCurve(*row) for row in rows)
 
-    def start_between(self, first_pu: Vector, last_pu: Vector, fade_pu: float) -> None:
+    def start_between(self, first_pu: Vector, last_pu: Vector, fade_pu: Vector | float) -> None:
         """Start with the fall between those voltages. For a network with `full_range`."""
         centres = self.centres.numpy()
         outside = np.maximum(first_pu[:, None] - centres, centres - last_pu[:, None]).clip(0)
-        self.logits.data = torch.tensor(-np.minimum(outside / fade_pu, _DEEPEST_FADE))
+        faded = outside / np.reshape(fade_pu, (-1, 1))
+        self.logits.data = torch.tensor(-np.minimum(faded, _DEEPEST_FADE))
 
     def imitate(self, curves: Sequence[PiecewiseCurve]) -> None:
         """Become those curves, but for turning to the q limits at the last centres that allow it.
@@ -191,12 +192,12 @@ def q_network(problem: Problem, v_pu: Matrix) -> MonotoneNetwork:
     So inside the band a curve can take any shape under its slope cap. It starts with its fall near
     the OPF's voltages `v_pu`, and so gives full support soon after them unless the fit objects.
     """
-    band, (ranges, caps) = problem.study.band, problem.limits[0]
-    width = band.v_max_pu - band.v_min_pu
+    (bottom_pu, top_pu), (ranges, caps) = problem.bands, problem.limits[0]
+    width = top_pu - bottom_pu
     reach = problem.uncertainty.meter_bias_pu + np.minimum(ranges.span_kvar / caps, REACH_PU)
-    layout = ranges, band.v_min_pu - reach, band.v_max_pu + reach, caps
+    layout = ranges, bottom_pu - reach, top_pu + reach, caps
     network = MonotoneNetwork(*layout, neurons=_NEURONS, sharpness=1.0, full_range=True)
-    lowest, highest = np.clip([v_pu.min(axis=0), v_pu.max(axis=0)], band.v_min_pu, band.v_max_pu)
+    lowest, highest = np.clip([v_pu.min(axis=0), v_pu.max(axis=0)], bottom_pu, top_pu)
     beyond = np.maximum(highest - lowest, width / 5) / 2
     network.start_between(lowest - beyond, highest + beyond, width / 50)
     return network
@@ -208,21 +209,24 @@ def cap_network(problem: Problem, opf: Opf) -> MonotoneNetwork:
     Every curve reaches 0, so that it also answers more sun than it was trained on. Outside its
     first fall it flattens sooner than a curve of q, as any fall there costs energy.
     """
-    band, (ranges, caps) = problem.study.band, problem.limits[1]
-    width_pu, band_pu = _FIRST_FALL_ROOM * ranges.span_kvar / caps, band.v_max_pu - band.v_min_pu
+    (bottom_pu, top_pu), (ranges, caps) = (
+        problem.bands[:, problem.ratings.curtails],
+        problem.limits[1],
+    )
+    width_pu, band_pu = _FIRST_FALL_ROOM * ranges.span_kvar / caps, top_pu - bottom_pu
     bias_pu, available_kw = problem.uncertainty.meter_bias_pu, problem.base.scenarios.der_kw
-    first_pu = np.minimum(band.v_max_pu - band_pu / 2, band.v_max_pu - width_pu)
-    layout = ranges, first_pu, band.v_max_pu + bias_pu + width_pu, caps
+    first_pu = np.minimum(top_pu - band_pu / 2, top_pu - width_pu)
+    layout = ranges, first_pu, top_pu + bias_pu + width_pu, caps
     network = MonotoneNetwork(*layout, neurons=_NEURONS, sharpness=1.0, full_range=True)
 
     assert opf.p_kw is not None
-    starts_pu = np.full(len(caps), band.v_max_pu - bias_pu)
+    starts_pu = top_pu - bias_pu
     for n, der in enumerate(np.flatnonzero(problem.ratings.curtails)):
         top_kw, p_kw = ranges.span_kvar[n], opf.p_kw[:, der]
         curtailed = available_kw[:, der] - p_kw > _CURTAILED_SHARE * top_kw
         if (rows := curtailed & opf.solutions.converged).any():
             each_pu = opf.solutions.der_v_pu[rows, der] - width_pu[n] * (1 - p_kw[rows] / top_kw)
-            starts_pu[n] = np.clip(np.median(each_pu) - bias_pu, first_pu[n], band.v_max_pu)
+            starts_pu[n] = np.clip(np.median(each_pu) - bias_pu, first_pu[n], top_pu[n])
     network.start_between(starts_pu, starts_pu + width_pu, band_pu / 100)
     return network
 

@@ -225,11 +225,11 @@ def _measured(blank: Result, study: Study) -> Result:
     name = blank.controller
     fleet = None if name in ("none", "opf") else make_fleet(name, study)
     run = run_opf(study) if name == "opf" else simulate(study, fleet)
-    above = run.highest_pu - study.band.v_max_pu > VIOLATION_TOLERANCE_PU
+    above = run.worst.over_pu > VIOLATION_TOLERANCE_PU
     metrics = run.metrics() | {
         "overvoltage_steps": int(above.sum()),
         "solar_peak_kw": float(total_power(study)[1].max()),
-        "v_limit_pu": study.band.v_max_pu,
+        "v_limit_pu": max(band.v_max_pu for band in study.limits.bands),
         "der_available_kwh": _available_kwh(study),
     }
     return replace(

@@ -87,7 +87,16 @@ def _feeder(case: Mapping[str, Matrix], origin: str) -> BalancedFeeder:
         shunts_pu={bus: y for bus, row in buses.items() if (y := complex(row["GS"], row["BS"]))},
         generators=tuple(generators),
         notes=tuple(notes),
+        bus_kv=_bases_kv(case["bus"]),
     ).energised()
+
+
+def _bases_kv(bus: Matrix) -> dict[str, float]:
+    """The power flow needs none, so a case may write 0 or leave the column out."""
+    if bus.ndim != 2 or bus.shape[1] < COLUMNS["BASE_KV"]:
+        return {}
+    rows = bus[:, [COLUMNS["BUS_I"] - 1, COLUMNS["BASE_KV"] - 1]].tolist()
+    return {_name(number): kv for number, kv in rows if 0 < kv < np.inf}
 
 
 def _name(number: float) -> str:

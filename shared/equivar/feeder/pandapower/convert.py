@@ -80,6 +80,7 @@ def to_feeder(net: Net) -> BalancedFeeder:
         coordinates=grid.coordinates(),
         notes=tuple(f"{net.name}: {note}" for note in (*grid.notes(), *zip_notes)),
         zips=zips,
+        bus_kv=grid.kv,
     ).energised()
 
 

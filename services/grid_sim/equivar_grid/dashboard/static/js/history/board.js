@@ -14,11 +14,11 @@ function showLegend(legend, { lines, limits }) {
 }
 
 /** Returns `show(history, axis, nodes)`. `zoom(span)` is called when a span is chosen. */
-export function chartBoard(study, zoom) {
+export function chartBoard(study, feeder, zoom) {
   const readout = byId("readout");
   let history, pointed;
 
-  const charts = chartsOf(study).map(({ id, title, unit, content, leastSpan }) => {
+  const charts = chartsOf(study, feeder).map(({ id, title, unit, content, leastSpan }) => {
     const legend = html("span", { class: "legend" });
     const heading = html("h2", {}, `${title} `, html("small", {}, unit));
     const caption = html("figcaption", {}, heading, legend);

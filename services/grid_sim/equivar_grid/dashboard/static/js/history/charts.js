@@ -1,5 +1,7 @@
 // Which charts there are. To add one, give the history route its series, and list them here.
 
+import { bandAt } from "../voltage.js";
+
 const COLOURS = 6;
 
 /** A small fleet has a colour for each DER, which its card shares. */
@@ -30,11 +32,21 @@ function nearLimits(band, lines, { series }) {
  * `content(history, nodes)` gives a chart's lines, areas and limits, where `nodes` are those of
  * the chosen bus. Later lines are drawn over earlier ones.
  */
-export function chartsOf({ band, ders }) {
+export function chartsOf(study, feeder) {
+  const { ders } = study;
   const largestKvar = Math.max(...ders.map((der) => der.q_max_kvar - der.q_min_kvar), 1);
   const volts = { unit: "p.u.", leastSpan: () => 0.01 };
   const kilowatts = { unit: "kW", leastSpan: (kw) => Math.max(kw / 10, 0.01) };
-  const withLimits = (lines, history) => ({ lines, limits: nearLimits(band, lines, history) });
+  const bandsOf = (nodes) => {
+    const bands = nodes.map((node) => bandAt(study, feeder.nodes[node])).filter(Boolean);
+    return [...new Map(bands.map((band) => [`${band.v_min_pu} ${band.v_max_pu}`, band])).values()];
+  };
+  const allBands = bandsOf(Object.keys(feeder.nodes));
+
+  function withLimits(lines, history, bands) {
+    const limits = [...new Set(bands.flatMap((band) => nearLimits(band, lines, history)))];
+    return limits.length ? { lines, limits } : { lines };
+  }
 
   function voltageRange(history) {
     const lines = [
@@ -44,7 +56,7 @@ export function chartsOf({ band, ders }) {
       line("v_max_pu", "highest", "controlled", "controlled"),
     ];
     const areas = [{ low: "v_min_pu", high: "v_max_pu", style: "controlled" }];
-    return { ...withLimits(lines, history), areas };
+    return { ...withLimits(lines, history, allBands), areas };
   }
 
   function busVoltage(history, nodes) {
@@ -56,7 +68,7 @@ export function chartsOf({ band, ders }) {
         ? line(`v:${node}:pu`, node, `series-${n % COLOURS}`)
         : line(`v:${node}:pu`, node, "controlled", "controlled"),
     );
-    return withLimits([...twins, ...own], history);
+    return withLimits([...twins, ...own], history, bandsOf(nodes));
   }
 
   function setpoints() {

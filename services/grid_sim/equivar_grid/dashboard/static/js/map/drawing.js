@@ -2,6 +2,7 @@
 
 import { path, setAttributes, svg } from "../dom.js";
 import { amount } from "../format.js";
+import { bandAt } from "../voltage.js";
 import { LabelRoom } from "./labels.js";
 import { arrow, busShape, circle, SHADES, shadeOf, square } from "./symbols.js";
 
@@ -44,7 +45,7 @@ export function feederDrawing(element, camera, { study, feeder }) {
   function paint(links, voltages) {
     const r = radius();
     const shades = new Map(
-      [...buses.keys()].map((name) => [name, shadeOf(study.band, voltages.get(name))]),
+      [...buses.keys()].map((name) => [name, shadeOf(bandAt(study, name), voltages.get(name))]),
     );
     const outlines = new Map(
       [open, ...wires.values(), ...dots.values()].map((target) => [target, []]),

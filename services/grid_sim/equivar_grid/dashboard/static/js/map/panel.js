@@ -22,7 +22,7 @@ export function mapPanel(live, act) {
   function paint() {
     if (!camera.size.width) return;
     const flow = world === "controlled" ? live.state : live.state.uncontrolled;
-    drawing.paint(live.feeder.links, busVoltages(study.band, live.feeder, flow));
+    drawing.paint(live.feeder.links, busVoltages(study, live.feeder, flow));
     point(pointed);
   }
 
@@ -82,7 +82,7 @@ export function mapPanel(live, act) {
     showChoice(byId("worlds"), (world = choice));
     paint();
   });
-  byId("legend").append(...legend(study.band));
+  byId("legend").append(...legend(study));
   byId("load-kw").value = tellingLoadKw(study.ders);
   byId("load-bus").oninput = ({ target }) => {
     const bus = feeder.buses.find(({ name }) => name === target.value);

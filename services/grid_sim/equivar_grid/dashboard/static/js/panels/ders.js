@@ -22,12 +22,12 @@ const SETPOINTS = {
 };
 
 export function dersPanel(live) {
-  const { ders, band } = live.study;
+  const { ders, der_bands } = live.study;
   const [filter, more] = [byId("der-filter"), byId("der-more")];
   const show = keyedList(
     byId("ders"),
     (item) => item.n,
-    ({ der, n }) => card(der, derStyle(ders, n), band),
+    ({ der, n }) => card(der, derStyle(ders, n), der_bands[n]),
   );
   let limit = FIRST_CARDS;
 

@@ -3,7 +3,7 @@
 import { byId, setAttributes, setText } from "../dom.js";
 import { amount, count, fixed, perUnit } from "../format.js";
 import { canCurtail } from "../history/charts.js";
-import { busVoltages, isOutside } from "../voltage.js";
+import { bandAt, busVoltages, isOutside } from "../voltage.js";
 
 function show(id, figure, aside, tone = "") {
   const [, main, below] = byId(id).children;
@@ -27,14 +27,14 @@ function showLoading({ loading_max_percent: percent, loading_max_branch, uncontr
   show("loading", loading(percent), aside, percent > 100 ? "bad" : "");
 }
 
-export function summaryPanel({ study: { band, ders } }) {
-  byId("curtailed").hidden = !ders.some(canCurtail);
+export function summaryPanel({ study }) {
+  byId("curtailed").hidden = !study.ders.some(canCurtail);
   return ({ state, feeder, agents }) => {
     const twin = state.uncontrolled;
     const verdict = (flow) => {
       if (!flow.converged) return "Collapsed";
-      const outside = [...busVoltages(band, feeder, flow).values()].filter((v) =>
-        isOutside(band, v),
+      const outside = [...busVoltages(study, feeder, flow)].filter(([bus, v]) =>
+        isOutside(bandAt(study, bus), v),
       );
       return outside.length ? `${count(outside.length, "bus", "buses")} out of band` : "In band";
     };
@@ -44,6 +44,10 @@ export function summaryPanel({ study: { band, ders } }) {
       `uncontrolled: ${verdict(twin).toLowerCase()}`,
       state.in_band ? "good" : "bad",
     );
+    const isOutsideSomewhere = (v) =>
+      Object.entries(state.voltages_pu).some(
+        ([node, own]) => own === v && isOutside(bandAt(study, feeder.nodes[node]), v),
+      );
     for (const [id, key] of [
       ["lowest", "v_min_pu"],
       ["highest", "v_max_pu"],
@@ -52,7 +56,7 @@ export function summaryPanel({ study: { band, ders } }) {
         id,
         perUnit(state[key]),
         `uncontrolled: ${perUnit(twin[key])}`,
-        isOutside(band, state[key]) ? "bad" : "",
+        isOutsideSomewhere(state[key]) ? "bad" : "",
       );
     }
     show("loss", amount(state.loss_kw, "kW"), `uncontrolled: ${amount(twin.loss_kw, "kW")}`);

@@ -37,7 +37,7 @@ export function trendsPanel({ study, feeder, state }) {
   let span = sessionStorage.getItem(SPAN_KEY) ?? FIRST_SPAN;
   let zoomed, history, listedRun;
 
-  const draw = chartBoard(study, (rounds) => {
+  const draw = chartBoard(study, feeder, (rounds) => {
     zoomed = rounds && { after: Math.floor(rounds[0]), until: Math.ceil(rounds[1]) };
     if (zoomed && zoomed.after >= history.round.at(-1)) zoomed = undefined; // nothing is there
     update();
