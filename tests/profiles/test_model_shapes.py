@@ -1,55 +1,27 @@
 """The source "model", against the engine's own time series."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 
 from equivar import InputError, load_study
 from equivar.plant.base import chunks
-from tests.feeder.opendss.plain import PlainOpenDss
-
-STREET = """\
-New Circuit.street basekv=0.4 bus1=head mvasc3=1000 mvasc1=1000
-New Line.a bus1=head bus2=home r1=0.02 x1=0.01 r0=0.05 x0=0.03 c1=0 c0=0 length=1
-New LoadShape.day npts=4 interval=6 mult=[0.5 3 4 2]
-New LoadShape.sun npts=12 interval=2 mult=[0 0 0.12 0.25 0.8 1.1 0.9 0.22 0.15 0.05 0.17 0]
-"""
-WIDE = "vminpu=0.5 vmaxpu=1.5"
-"""So that an element draws what it is set to, at any voltage."""
-ONE = f"phases=1 kv=0.23 {WIDE}"
-THREE = f"bus1=home kv=0.4 {WIDE}"
-IDLE_DER = '[[der]]\nid = "idle"\nbus = "{}"\nq_max_kvar = 1\np_peak_kw = 0\n'
-HOUSE = f"New Load.house bus1=home.1 {ONE} kw=2 daily=day\n"
+from tests.profiles.street import (
+    HOUSE,
+    IDLE_DER,
+    ONE,
+    THREE,
+    assert_same_voltages,
+    engine_series,
+    street_study,
+)
 
 
 @pytest.fixture
 def make(tmp_path):
-    def make(elements, profiles='train = "model"\nrun = "model"', ders=None):
-        ending = "\nSet VoltageBases=[0.4]\nCalcVoltageBases\nSolve\n"
-        (tmp_path / "street.dss").write_text(STREET + elements + ending)
-        (tmp_path / "study.toml").write_text(
-            f'[feeder]\nsource = "street.dss"\n[profiles]\n{profiles}\n'
-            + (ders or IDLE_DER.format("home"))
-        )
-        return load_study(tmp_path)
-
-    return make
-
-
-def engine_series(study, mode):
-    """What each load draws and each generator makes, and the voltages, in the engine's own run."""
-    plain, feeder = PlainOpenDss(study.files[0]), study.feeder
-    plain.do(f"Set mode={mode} number=1 stepsize={round(60 * study.run.profiles.step_minutes)}s")
-    names, nodes = [*feeder.circuit.loads, *feeder.generator_elements.values()], study.plant().nodes
-    powers, v_pu = [], []
-    for _ in range(len(study.run)):
-        v_pu.append(plain.solve(nodes)[0])
-        for name in names:
-            plain.dss.Circuit.SetActiveElement(name)
-            powers.append(complex(*plain.dss.CktElement.TotalPowers()[:2]))
-    drawn, made = np.hsplit(np.reshape(powers, (-1, len(names))), [len(feeder.circuit.loads)])
-    return drawn, -made, np.array(v_pu)
+    return partial(street_study, tmp_path)
 
 
 def assert_as_the_engine(study, mode):
@@ -182,9 +154,7 @@ def test_each_load_and_generator_keeps_its_own_phase(make):
         f"New Generator.mill bus1=home.3 {ONE} kw=3 pf=1 daily=day\n"
     )
     study = make(f"{HOUSE}New Load.shop bus1=home.2 {ONE} kw=20 daily=sun\n{roofs}")
-    scenarios = study.run[:]
-    v_pu = study.plant().solve(scenarios, 0 * scenarios.der_kw).v_pu
-    np.testing.assert_allclose(v_pu, engine_series(study, "daily")[2], atol=1e-6)
+    assert_same_voltages(study)
 
 
 def test_a_positive_sequence_model_follows_its_shapes_on_all_three_phases(make):
@@ -196,9 +166,7 @@ def test_a_positive_sequence_model_follows_its_shapes_on_all_three_phases(make):
     )
     assert any("three times" in note and "loadshape.kw" in note for note in study.notes)
     assert study.feeder.circuit.phases_per_conductor == 3
-    scenarios = study.run[:]
-    v_pu = study.plant().solve(scenarios, 0 * scenarios.der_kw).v_pu
-    np.testing.assert_allclose(v_pu, engine_series(study, "daily")[2], atol=1e-6)
+    assert_same_voltages(study)
 
 
 def test_a_line_without_a_number_in_a_shapes_file_is_warned_of(make, tmp_path):
@@ -261,14 +229,30 @@ def test_scaling_to_nominal_goes_by_the_sum_of_a_buss_loads(make, scope):
 @pytest.mark.parametrize(
     ("element", "said"),
     [
-        ("Edit Vsource.source daily=default", "shape of vsource.source is not followed"),
-        (f"New Storage.s {THREE} daily=day", "shape of storage.s is not followed"),
+        ("New Isource.i bus1=home amps=2 daily=day", "shape of isource.i is not followed"),
+        (
+            f"New LoadShape.y npts=1 mult=[3]\nNew Load.l {THREE} model=4 cvrcurve=day yearly=y",
+            "CVRCurve of load.l is not followed",
+        ),
         (f"New Load.l {THREE} kw=1 duty=day", "load.l has no other"),
         (f"New PVSystem.p {THREE} kva=5 pmpp=5", "produces day and night"),
     ],
 )
 def test_what_is_not_followed_is_named(make, element, said):
-    assert any(said in note for note in make(HOUSE + element).notes)
+    notes = make(HOUSE + element).notes
+    assert any(said in note for note in notes)
+    assert not any("differs" in note for note in notes)
+
+
+@pytest.mark.parametrize("points", ["[0.97 1.04 1]", "[0.22 0.24 0.23] useactual=yes"])
+def test_the_sources_shape_sets_its_voltage_in_place_of_its_pu(make, points):
+    shape = f"New LoadShape.grid npts=3 interval=8 mult={points}"
+    study = make(f"{HOUSE}{shape}\nEdit Vsource.source pu=1.02 daily=grid")
+    assert_same_voltages(study)
+
+
+def test_a_generator_of_fixed_kvar_keeps_it_under_its_shape(make):
+    assert_as_the_engine(make(f"New Generator.g {THREE} kw=5 kvar=2 model=4 daily=day"), "daily")
 
 
 def test_a_study_that_leaves_the_shapes_unused_says_so(make):

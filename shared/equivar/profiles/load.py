@@ -10,10 +10,11 @@ from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder
 from equivar.feeder.pandapower.networks import simbench_code
 from equivar.files import Folder
+from equivar.profiles.guard import guard_notes
 from equivar.profiles.model import DEFAULT_DAY, Profiles
 from equivar.profiles.ratings import steady_kw
 from equivar.profiles.schedule import Schedule
-from equivar.profiles.shapes import model_profiles, unused_shapes_notes
+from equivar.profiles.shapes import held_notes, model_profiles, unused_shapes_notes
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.profiles.synthetic import sampled, synthetic_days
 from equivar.profiles.transform import (
@@ -59,8 +60,12 @@ def load_profiles(
     notes = list(notes)
     if not spec.train:
         spec = _with_default_source(spec, setting, notes)
-    if all(source.source != "model" for source in (*spec.train, *spec.run)):
+    sources = *spec.train, *spec.run
+    days_of_model = [source.days for source in sources if source.source == "model"]
+    if not days_of_model:
         notes += unused_shapes_notes(feeder)
+    if len(days_of_model) < len(sources) or run_file:
+        notes += held_notes(feeder, setting.ders)
     found: dict[str, Profiles] = {}
     problems: list[str] = []
     whole = None
@@ -80,6 +85,7 @@ def load_profiles(
     if problems:
         raise InputError(*dict.fromkeys(problems))
 
+    notes += guard_notes(feeder, max(days_of_model, default=None))
     if spec.scale_to_nominal:
         found = _scaled_to_nominal(found, feeder, spec.scale_to_nominal == "bus", notes)
 

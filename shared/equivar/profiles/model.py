@@ -16,12 +16,13 @@ _DAY_S = 86_400
 class Column(NamedTuple):
     """`load:<bus>:kw`, `load:<bus>:kvar`, or `pv:<name>:kw` for a DER or a feeder's generator.
 
-    A model's own shapes also give `pv:<name>:kvar`, for a generator that no DER replaces.
+    A model's own shapes also give `pv:<name>:kvar`, for a generator that no DER replaces; the
+    `kw` and `kvar` that each `storage` device draws; and a factor on the `source`'s `pu`.
     """
 
-    kind: Literal["load", "pv"]
+    kind: Literal["load", "pv", "storage", "source"]
     name: str
-    unit: Literal["kw", "kvar"]
+    unit: Literal["kw", "kvar", "pu"]
 
     def __str__(self) -> str:
         return ":".join(self)

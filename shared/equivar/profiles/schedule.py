@@ -10,6 +10,7 @@ from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Feeder
 from equivar.plant.base import Scenarios, chunks
 from equivar.plant.timers import ROUND_S
+from equivar.profiles.fixed_kvar import FixedKvar
 from equivar.profiles.model import Profiles
 from equivar.profiles.transform import summing
 
@@ -46,7 +47,7 @@ class Schedule:
         problems = []
         for column in profiles.columns:
             known, what = (buses, "bus") if column.kind == "load" else (ids | units, "DER")
-            if column.name not in known:
+            if column.kind in ("load", "pv") and column.name not in known:
                 owner = "feeder" if column.kind == "load" else "study"
                 problems.append(
                     f'{profiles.label}, column "{column}": the {owner} has no {what} '
@@ -75,6 +76,12 @@ class Schedule:
         self._loads_at = summing(self._kw[1], len(buses))
         load = feeder.load_kva[self._kw[1]]
         self._per_kw = 1 + 1j * load.imag / np.where(load.real == 0, np.inf, load.real)
+        self._storage_kw, self._storage_kvar, self._source = (
+            [n for n, column in enumerate(profiles.columns) if (column.kind, column.unit) == wanted]
+            for wanted in (("storage", "kw"), ("storage", "kvar"), ("source", "pu"))
+        )
+        measured = set() if profiles.per_load else {feeder.buses[n] for n in self._kvar[1]}
+        self._fixed_kvar = FixedKvar(feeder, measured)
 
         named = {(column.kind, column.name) for column in profiles.columns if column.unit == "kw"}
         loaded = [bus for bus, s in zip(feeder.buses, feeder.load_kva, strict=True) if s]
@@ -160,15 +167,19 @@ class Schedule:
             generator_kva = self._generator_kva(values)
             if self._nominal.extra_kva is not None or len(self._unit_kw[0]):
                 extra_kva = np.ascontiguousarray(-(self._units_at @ generator_kva.T).T)
-        return Scenarios(
+        storage_kva = values[:, self._storage_kw] + 1j * values[:, self._storage_kvar]
+        scenarios = Scenarios(
             load_kva,
             der_kw,
             extra_kva,
+            source_scale=values[:, self._source[0]].copy() if self._source else None,
             own_load_kva=own_load_kva,
             generator_kva=generator_kva,
+            storage_kva=storage_kva if self._storage_kw else None,
             clock_h=self.profiles.clock_h(steps),
             lasts_s=np.full(count, max(60 * self.profiles.step_minutes, ROUND_S)),
         )
+        return self._fixed_kvar.kept(scenarios)
 
     def _generator_kva(self, values: Matrix) -> ComplexArray:
         kva = np.tile(self._unit_kva, (len(values), 1))

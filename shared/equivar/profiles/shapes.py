@@ -1,18 +1,19 @@
 """The source "model": an OpenDSS model's own shapes, with synthetic sun for DERs that have none."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from math import ceil, gcd
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
 
-from equivar.arrays import Flags, Matrix, Vector
+from equivar.arrays import Matrix, Vector
 from equivar.control.der import Der
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder
 from equivar.profiles.model import DEFAULT_DAY, Column, Profiles, Table
+from equivar.profiles.playback import with_playback
 from equivar.profiles.ratings import der_peaks_kw, known_peaks_kw, steady_kw
 from equivar.profiles.spec import MAX_STEPS, SourceSpec
 from equivar.profiles.synthetic import synthetic_sun
@@ -57,19 +58,37 @@ def unused_shapes_notes(feeder: Feeder) -> tuple[str, ...]:
     )
 
 
+def held_notes(feeder: Feeder, ders: Sequence[Der]) -> tuple[str, ...]:
+    """What to tell a study that takes any of its profiles from elsewhere than the model."""
+    if not is_opendss(feeder):
+        return ()
+    replaced = {feeder.generator_elements.get(der.id) for der in ders}
+    held = {
+        "Storage stays at the power that the script gives it, and never runs empty": feeder.storage,
+        "No control or dispatch moves these units, which keep their nominal kvar": [
+            name for name in feeder.dispatched if name not in replaced
+        ],
+    }
+    return tuple(
+        f'{effect}: {listing(names)}. Only the profile "model" follows them.'
+        for effect, names in held.items()
+        if names
+    )
+
+
 def model_profiles(
     feeder: Feeder, ders: Sequence[Der], spec: SourceSpec, seed: int, where: str
 ) -> Profiles:
     """At the step of the finest shape, for as long as the longest."""
     shapes = model_shapes(feeder)
-    if shapes is None or not shapes.followed:
+    if shapes is None or not shapes.followed or not is_opendss(feeder):
         raise InputError(
             f'{where}: "model" needs an OpenDSS feeder whose loads or generators have daily or '
             f"yearly shapes, and {feeder.name} has none. "
             + " ".join(shapes.notes if shapes else ['Use "synthetic", or name a file.'])
         )
     label, notes = f"{feeder.name}'s own {shapes.mode} shapes", list(shapes.notes)
-    step_s, count = _steps(shapes.followed, spec.days, notes)
+    step_s, count = own_steps(shapes.followed, spec.days, notes)
     start = spec.start or DEFAULT_DAY
     if not spec.start and _span_s(shapes.followed) > _LONGEST_UNDATED_DAYS * _DAY_S:
         start = date(DEFAULT_DAY.year, 1, 1)
@@ -94,70 +113,96 @@ def model_profiles(
             "and night. Make it a DER to give it synthetic sun."
         )
 
-    is_der = np.array([name in ids for name in shaped], dtype=bool)
-    columns = (
-        *(Column("load", bus, "kw") for bus in shapes.load_buses),
-        *(Column("load", bus, "kvar") for bus in shapes.load_buses),
-        *(Column("pv", name, "kw") for name in (*shaped, *sunny, *constant)),
-        *(Column("pv", name, "kvar") for name in shaped if name not in ids),
-    )
     sun = synthetic_sun(np.array([*sunny.values()]), seed, start, step_s, count)
-    sizes = _sizes(feeder, ders, shaped, notes)
-    return Profiles(
+    sizes = _der_sizes(feeder, ders, shaped, notes)
+    own = _profiles(_ShapeRows(shapes, step_s, range(count), sizes), start)
+    profiles = replace(
+        own,
         label=label,
-        times=np.datetime64(start, "s") + step_s * np.arange(count),
-        step_minutes=step_s / 60,
-        columns=columns,
-        table=_Rows(shapes, step_s, count, is_der, sizes, sun, np.array([*constant.values()])),
+        columns=(*own.columns, *(Column("pv", name, "kw") for name in (*sunny, *constant))),
+        table=_Joined(own.table, sun, np.array([*constant.values()])),
         notes=(*notes, *assumed),
-        per_load=True,
-        clock_lead_s=step_s,
     )
+    return with_playback(profiles, feeder, shapes.mode, sizes)
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    shapes: "ModelShapes"
-    step_s: int
-    count: int
-    is_der: Flags
-    """For each generator with a shape, whether a DER takes its place."""
-    sizes: Vector
-    sun: Table
-    constant_kw: Vector
+def shapes_alone(shapes: "ModelShapes", step_s: int, steps: Sequence[int]) -> Profiles:
+    """Just those steps, as if they followed each other, with no DER and nothing played back."""
+    return _profiles(_ShapeRows(shapes, step_s, steps, {}), DEFAULT_DAY)
+
+
+def _profiles(rows: "_ShapeRows", start: date) -> Profiles:
+    times = np.datetime64(start, "s") + rows.step_s * np.asarray(rows.steps)
+    minutes = rows.step_s / 60
+    return Profiles("", times, minutes, rows.columns, rows, per_load=True, clock_lead_s=rows.step_s)
+
+
+class _ShapeRows:
+    def __init__(
+        self, shapes: "ModelShapes", step_s: int, steps: Sequence[int], der_sizes: dict[str, float]
+    ) -> None:
+        self._shapes, self.step_s, self.steps = shapes, step_s, steps
+        names = shapes.generator_names
+        self._is_der = np.array([name in der_sizes for name in names], dtype=bool)
+        self._sizes = np.array([der_sizes.get(name, 1.0) for name in names])
+        self.columns = (
+            *(Column("load", bus, "kw") for bus in shapes.load_buses),
+            *(Column("load", bus, "kvar") for bus in shapes.load_buses),
+            *(Column("pv", name, "kw") for name in names),
+            *(Column("pv", name, "kvar") for name in names if name not in der_sizes),
+            *([Column("source", "source", "pu")] if shapes.source else []),
+        )
 
     def __getitem__(self, steps: slice, /) -> Matrix:
-        rows = range(self.count)[steps]
-        load_kva = self.shapes.load_kva(rows, self.step_s)
-        made_kva, available_kw = self.shapes.generation(rows, self.step_s)
+        rows = self.steps[steps]
+        load_kva = self._shapes.load_kva(rows, self.step_s)
+        made_kva, available_kw = self._shapes.generation(rows, self.step_s)
         parts = (
             load_kva.real,
             load_kva.imag,
-            np.where(self.is_der, available_kw * self.sizes, made_kva.real),
-            self.sun[steps],
-            np.tile(self.constant_kw, (len(rows), 1)),
-            made_kva.imag[:, ~self.is_der],
+            np.where(self._is_der, available_kw * self._sizes, made_kva.real),
+            made_kva.imag[:, ~self._is_der],
+            self._shapes.source_scale(rows, self.step_s),
         )
         return np.hstack(parts)
 
 
-def _sizes(feeder: Feeder, ders: Sequence[Der], names: Sequence[str], notes: list[str]) -> Vector:
-    """For each generator named, the peak power of the DER in its place over its own."""
+@dataclass(frozen=True, eq=False)
+class _Joined:
+    shaped: Table
+    sun: Table
+    constant_kw: Vector
+
+    def __getitem__(self, steps: slice, /) -> Matrix:
+        shaped = self.shaped[steps]
+        return np.hstack([shaped, self.sun[steps], np.tile(self.constant_kw, (len(shaped), 1))])
+
+
+def _der_sizes(
+    feeder: "OpenDssFeeder", ders: Sequence[Der], shaped: Sequence[str], notes: list[str]
+) -> dict[str, float]:
+    """For each DER in the place of a shaped or dispatched unit, its peak power over that one's."""
     own, given = known_peaks_kw(feeder, ()), known_peaks_kw(feeder, ders)
-    sizes = {name: (given[name] or 0.0) / peak if (peak := own[name]) else 1.0 for name in names}
+    elements, dispatched = feeder.generator_elements, set(feeder.dispatched)
+    moving = {*shaped, *(name for name in elements if elements[name] in dispatched)}
+    sizes = {
+        der.id: (given[der.id] or 0.0) / peak if (peak := own[der.id]) else 1.0
+        for der in ders
+        if der.id in moving
+    }
     if resized := [f"{name} (×{size:.4g})" for name, size in sizes.items() if abs(size - 1) > 1e-5]:
         notes.append(
             f"The p_peak_kw of DER {listing(resized)} is not that of the model's own generator, "
             "so its shape is scaled to match."
         )
-    return np.array([*sizes.values()])
+    return sizes
 
 
 def _span_s(shapes: Sequence["Shape"]) -> int:
     return round(3600 * max((shape.span_h for shape in shapes if len(shape.p) > 1), default=24))
 
 
-def _steps(shapes: Sequence["Shape"], days: int, notes: list[str]) -> tuple[int, int]:
+def own_steps(shapes: Sequence["Shape"], days: int, notes: list[str]) -> tuple[int, int]:
     """The step in seconds, and how many there are."""
     span_s = _span_s(shapes) if days == 1 else days * _DAY_S
     finest_s = min((_step_s(shape) for shape in shapes if len(shape.p) > 1), default=3600)

@@ -48,6 +48,8 @@ class Compiled:
     names: tuple[str, ...]
     """Of the monitored ports."""
     gauges: MovingGauges
+    agreement_pu: float
+    """How close to the engine's voltages it is held."""
 
     def plant(self, ders: Mapping[str, tuple[Port, ...]]) -> ThreePhasePlant:
         generators = [p for name, p in self.circuit.generator_ports.items() if name not in ders]
@@ -120,11 +122,9 @@ def compile_circuit(
         timed=timed,
     )
     names = tuple(port.name for bus in monitored for port in bus)
-    compiled = Compiled(circuit, network, node_of, names, gauges)
-    in_engine = steady_ports(monitored, index | {"0": 0})
-    _check(
-        compiled, engine, node, in_engine, _AGREEMENT_BESIDE_SHORTS_PU if shorts else _AGREEMENT_PU
-    )
+    agreement_pu = _AGREEMENT_BESIDE_SHORTS_PU if shorts else _AGREEMENT_PU
+    compiled = Compiled(circuit, network, node_of, names, gauges, agreement_pu)
+    _check(compiled, engine, node, steady_ports(monitored, index | {"0": 0}))
     return compiled
 
 
@@ -240,9 +240,7 @@ def _joined_nodes(count: int, shorts: Iterable[Indices]) -> Indices:
     return np.asarray((group - group[0] - 1) % (group.max() + 1))
 
 
-def _check(
-    compiled: Compiled, engine: Engine, node: Indices, ports: Records, tolerance_pu: float
-) -> None:
+def _check(compiled: Compiled, engine: Engine, node: Indices, ports: Records) -> None:
     """The engine iterates from the compiled solution, and must stay there.
 
     Its own start could lead elsewhere: some load models jump at their limits, so a load just
@@ -264,7 +262,7 @@ def _check(
         engine.iterate()
     moved = volts - ours[node]
     gaps_pu = np.abs(moved[ports["into"]] - moved[ports["out_of"]]) * ports["pu_per_volt"]
-    if not gaps_pu.max() <= tolerance_pu:
+    if not gaps_pu.max() <= compiled.agreement_pu:
         raise UnsupportedError(
             f"at nominal load the two differ by {gaps_pu.max():.1g} p.u. at "
             f"{compiled.names[gaps_pu.argmax()]}"

@@ -1,6 +1,7 @@
 """A three-phase feeder, held as the commands that build it, so that it pickles."""
 
 import hashlib
+import pickle
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -47,6 +48,13 @@ class OpenDssFeeder:
     """Whether its live controls wait for their delays."""
     own_controls: Controls = "live"
     """What the script's ControlMode asks for."""
+    untouched: tuple[Command, ...] = ()
+    """The script as far as its nominal solve, with its units and all its controls still in it."""
+    storage: tuple[str, ...] = ()
+    """As the script calls them, in the engine's order."""
+    dispatched: tuple[str, ...] = ()
+    """Those of `generator_elements` that a control, a price or their fuel moves."""
+    fixed_kvar_loads: frozenset[str] = frozenset()
 
     def __repr__(self) -> str:
         return feeder_repr(self)
@@ -61,6 +69,22 @@ class OpenDssFeeder:
         for bus, kva in self.circuit.loads.values():
             totals[bus] += kva
         return np.array(list(totals.values()))
+
+    @property
+    def played_back(self) -> tuple[str, ...]:
+        """The elements whose power in time only the engine can tell."""
+        return *self.storage, *self.dispatched
+
+    @cached_property
+    def content_digest(self) -> bytes:
+        """The same for two feeders that solve alike, wherever their files lie."""
+        content = [command.text for command in self.circuit.commands], self.circuit.data
+        return hashlib.sha256(pickle.dumps((content, self.on_engine))).digest()
+
+    @property
+    def agreement_pu(self) -> float:
+        """How close the engine's own voltages can be expected to come to its plant's."""
+        return self._compiled.agreement_pu if self._compiled else 0.0
 
     def der_bus(self, bus: str) -> str:
         return self._ports(bus)[0].bus

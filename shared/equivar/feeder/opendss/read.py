@@ -9,6 +9,7 @@ import numpy as np
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Controls, Generator, Link
 from equivar.feeder.opendss.diagnosis import control_notes, refusals, restless_controls
+from equivar.feeder.opendss.dispatch import DISPATCHERS, dispatched_units
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.generators import misrated, nameplates, own_curves
 from equivar.feeder.opendss.positive import phases_per_conductor, reporting_factor, run_evenly
@@ -25,6 +26,7 @@ from equivar.plant.opendss.wiring import (
     supplied_nodes,
     survey,
 )
+from equivar.plant.three_phase.load_models import LoadModel
 from equivar.progress import Progress, quiet
 
 _STAGE, _STEPS = "reading the feeder", 6
@@ -32,8 +34,8 @@ _MOST_CONTROL_ROUNDS = 100
 """Three times what a regulator needs to cross its 32 steps singly. More means hunting."""
 _CONTROL_MODES: dict[int, Controls] = {-1: "frozen", 2: "timed"}
 """By the engine's number for its ControlMode, here Off and Time. In the others no time passes."""
-_DISPATCHERS = ("invcontrol", "expcontrol", "gendispatcher", "storagecontroller", "espvlcontrol")
 _PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")
+_FIXED_KVAR_MODELS = LoadModel.FIXED_Q, LoadModel.FIXED_REACTANCE
 
 
 def read_opendss(
@@ -56,8 +58,8 @@ def read_opendss(
     buses = reader.settle()
     script.notes += control_notes(reader.engine, controls, own_controls)
     progress(_STAGE, 4, _STEPS)
-    generators = reader.take_generators(buses)
-    loads = reader.take_loads(buses)
+    generators = reader.take_generators(buses, controlled=own_controls != "frozen")
+    loads, fixed_kvar_loads = reader.take_loads(buses)
     sources = {name: dss.Vsources.PU() for name in reader.engine.each(dss.Vsources)}
     source_buses = (e.bus for e in reader.elements if e.name in sources and e.bus in buses)
     reader.apply(f"set controlmode={'off' if controls == 'frozen' else 'static'}")
@@ -81,6 +83,10 @@ def read_opendss(
         live=controls != "frozen",
         timed=controls == "timed",
         own_controls=own_controls,
+        untouched=reader.untouched,
+        storage=tuple(reader.engine.each(dss.Storages)),
+        dispatched=reader.dispatched,
+        fixed_kvar_loads=fixed_kvar_loads,
         source_buses=tuple(dict.fromkeys(source_buses)),
         generators=tuple(generators),
         generator_elements={unit.name: element.name for unit, element in generators.items()},
@@ -99,6 +105,8 @@ class _Reader:
 
     def __init__(self, script: Script, origin: str) -> None:
         self.script, self._origin = script, origin
+        self.untouched: tuple[Command, ...] = ()
+        self.dispatched: tuple[str, ...] = ()
         self.engine = Engine(script.data)
         script.commands, mended = run_evenly(self.engine, script.commands)
         if not self.engine.dss.Basic.NumCircuits():
@@ -153,12 +161,10 @@ class _Reader:
 
     def settle(self) -> dict[str, Bus]:
         """Let the controls act at nominal load, and describe the buses."""
-        self.apply(
-            f"set tolerance=1e-4 maxiterations=200 maxcontroliter={_MOST_CONTROL_ROUNDS}",
-            "init",
-            SOLVE,
-        )
-        hunting = self.engine.dss.Solution.ControlIterations() >= _MOST_CONTROL_ROUNDS
+        solution = self.engine.dss.Solution
+        rounds = max(solution.MaxControlIterations(), _MOST_CONTROL_ROUNDS)
+        self.apply(f"set tolerance=1e-4 maxiterations=200 maxcontroliter={rounds}", "init", SOLVE)
+        hunting = solution.ControlIterations() >= rounds
         if not self.engine.solve() or not np.isfinite(self.engine.vectors()[0]).all():
             raise InputError(
                 f"{self._origin}: OpenDSS finds no power flow at the nominal load. Check the units "
@@ -167,7 +173,7 @@ class _Reader:
         buses, rebased = describe_buses(self.engine, self.elements, self._supplied, self._origin)
         self._drop_dead_phases(buses)
         if hunting:
-            self._note_hunting()
+            self._note_hunting(rounds)
         self.apply(*(f"setkvbase bus={bus} kvln={buses[bus].base_v / 1000!r}" for bus in rebased))
         self._note(
             "The script gives no fitting voltage base for bus {}, so the rating of the source or "
@@ -176,8 +182,11 @@ class _Reader:
         )
         return buses
 
-    def take_generators(self, buses: dict[str, Bus]) -> dict[Generator, Element]:
-        """Move the PV systems and generators out of the circuit, at their nominal output."""
+    def take_generators(self, buses: dict[str, Bus], controlled: bool) -> dict[Generator, Element]:
+        """Move the PV systems and generators out of the circuit, at their nominal output.
+
+        `controlled` says whether the script has its controls on.
+        """
         units = [e for e in self._enabled(*GENERATING) if e.bus in buses]
         if misfits := misrated(self.engine, units, buses):
             self._note(
@@ -186,35 +195,40 @@ class _Reader:
                 (f"{name} ({old:g} kV, now {new:.4g})" for name, (old, new) in misfits.items()),
             )
             self.apply(*(f'edit "{name}" kv={new}' for name, (_, new) in misfits.items()), SOLVE)
+        if not controlled:
+            self._disable(self._enabled(*DISPATCHERS))
+        self.untouched = tuple(self.script.commands)
+        self.dispatched = dispatched_units(self.engine, self._enabled(*DISPATCHERS), units)
         self.engine.do("set tolerance=1e-9")
         self.engine.solve()
         curves = own_curves(
             self.engine, self._enabled("invcontrol"), units, buses, self.script.notes
         )
         found = dict(zip(nameplates(self.engine, units, curves, self.phases), units, strict=True))
-        dispatchers = self._enabled(*_DISPATCHERS)
         self._note(
-            "Switched off, with what they control left at its nominal output: {}.",
-            [element.name for element in dispatchers],
+            'Switched off in the power flow: {}. What they do shows only on the profile "model", '
+            "and under as-is.",
+            [element.name for element in self._enabled(*DISPATCHERS)],
         )
-        self._note(
-            "Storage stays at the power that the script gives it: {}.",
-            [element.name for element in self._enabled("storage")],
-        )
-        self._disable([*dispatchers, *self._enabled(*_PROTECTION), *units])
+        self._disable([*self._enabled(*DISPATCHERS, *_PROTECTION), *units])
         return found
 
-    def take_loads(self, buses: dict[str, Bus]) -> dict[str, tuple[str, complex]]:
-        """Each load's bus and nominal power, into which the script's LoadMult is folded."""
-        dss, loads = self.engine.dss, {}
+    def take_loads(
+        self, buses: dict[str, Bus]
+    ) -> tuple[dict[str, tuple[str, complex]], frozenset[str]]:
+        """Each load's bus and nominal power, with the script's LoadMult; those of fixed kvar."""
+        dss, loads, fixed_kvar = self.engine.dss, {}, set()
         at = {element.name: element.bus for element in self.elements}
         for name in self.engine.each(dss.Loads):
             factor = 1.0 if dss.Loads.Status() else dss.Solution.LoadMult()  # 0 is "variable"
+            if dss.Loads.Model() in _FIXED_KVAR_MODELS:
+                fixed_kvar.add(name)
+            kvar_factor = 1.0 if name in fixed_kvar else factor
             if at[name] in buses:
-                kva = complex(dss.Loads.kW(), dss.Loads.kvar())
-                loads[name] = at[name], self.phases * factor * kva
+                kva = complex(factor * dss.Loads.kW(), kvar_factor * dss.Loads.kvar())
+                loads[name] = at[name], self.phases * kva
         self.apply("set loadmult=1")
-        return loads
+        return loads, frozenset(fixed_kvar)
 
     def _unfed(self, live: Container[Node]) -> list[Element]:
         """The loads and generators that are on none of these nodes."""
@@ -243,12 +257,12 @@ class _Reader:
             f"Left out, as no source reaches them: bus {{}} ({lost_kw:g} kW of load).", names
         )
 
-    def _note_hunting(self) -> None:
+    def _note_hunting(self, rounds: int) -> None:
         twin = Engine(self.script.data)
         twin.run(self.script.commands)
         self._note(
             "Never settles at the nominal load: {}. The result is wherever "
-            f"{_MOST_CONTROL_ROUNDS} rounds of control leave it. Widen the band of a regulator or "
+            f"{rounds} rounds of control leave it. Widen the band of a regulator or "
             "capacitor to more than one step moves, or lower an InvControl's deltaQ_Factor.",
             restless_controls(twin, self._enabled()) or ["a control"],
         )

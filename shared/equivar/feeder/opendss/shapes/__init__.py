@@ -1,5 +1,6 @@
 """A model's own load, generator and PV shapes, applied as the engine's time series applies them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,17 +29,30 @@ class ModelShapes:
     pv_systems: PvSystems
     notes: tuple[str, ...]
     """On shapes that are not followed, or that the engine applies in a way that may surprise."""
+    source: Multiples | None = None
+    """The factor on the source's voltage, if that has a shape."""
+    unfollowed: frozenset[str] = frozenset()
+    """The elements that depart from the engine's run, as a note says."""
 
-    def load_kva(self, steps: range, step_s: int) -> ComplexArray:
+    def load_kva(self, steps: Sequence[int], step_s: int) -> ComplexArray:
         return self.loads.kva(_hours(steps, step_s))
 
-    def generation(self, steps: range, step_s: int) -> tuple[ComplexArray, Matrix]:
-        """What each produces as the model sets it, and the kW that it has with no kvar."""
+    def source_scale(self, steps: Sequence[int], step_s: int) -> Matrix:
+        """[steps, 1], or [steps, 0] if the source has no shape."""
+        if self.source is None:
+            return np.empty((len(steps), 0))
+        return self.source.kva(_hours(steps, step_s)).real
+
+    def generation(self, steps: Sequence[int], step_s: int) -> tuple[ComplexArray, Matrix]:
+        """What each produces as the model sets it, and the kW that it has with no kvar.
+
+        Steps that `steps` skips switch no inverter.
+        """
         hours, systems = _hours(steps, step_s), self.pv_systems
         machines, panel_kw = self.generators.kva(hours), systems.panel_kw(hours)
         state = systems.switched(panel_kw)
         if (as_before := np.isnan(state)).any():
-            state = np.where(as_before, self._on_before(steps.start, step_s), state)
+            state = np.where(as_before, self._on_before(steps[0], step_s), state)
         return (
             np.hstack([machines, systems.kva(panel_kw, state > 0)]),
             np.hstack([machines.real, systems.available_kw(panel_kw, state > 0)]),
@@ -55,7 +69,7 @@ class ModelShapes:
         return np.where(np.isnan(state), systems.start_on, state > 0)
 
 
-def _hours(steps: range, step_s: int) -> Vector:
+def _hours(steps: Sequence[int], step_s: int) -> Vector:
     """Summed as the engine does, since rounding decides which point a tie goes to."""
-    whole, seconds = np.divmod(step_s * np.arange(steps.start + 1, steps.stop + 1), 3600)
+    whole, seconds = np.divmod(step_s * (np.array(steps, dtype=np.int64) + 1), 3600)
     return np.asarray(whole + seconds / 3600)

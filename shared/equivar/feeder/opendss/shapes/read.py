@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import replace
+from math import pi, sin
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -21,8 +23,19 @@ _MEMORY_MAPPING = re.compile(r"\bmem\w*\s*=\s*\S+", re.IGNORECASE)
 """The engine does not give out the points of a shape that is mapped."""
 _LOAD_MULT_RESET = "set loadmult=1"
 _PROBE = "equivar-probe"
+_STEADY_KVAR_MODELS = ("4", "5")
+"""Of Generators."""
 
 _known: WeakKeyDictionary[OpenDssFeeder, ModelShapes] = WeakKeyDictionary()
+
+
+class _Multiple(NamedTuple):
+    """One element of `Multiples`."""
+
+    shape: Shape
+    weight_kva: complex
+    kvar_per_kw: float = 0.0
+    steady_kvar: float = 0.0
 
 
 def read_shapes(feeder: OpenDssFeeder) -> ModelShapes | None:
@@ -53,11 +66,12 @@ class _Reader:
         self._remarks: dict[str, dict[str, None]] = {}
         self._library = Library(self._engine, feeder, self._remark)
         self._engine.do(f"new loadshape.{_PROBE} npts=1 mult=[1] useactual=yes")
-        elements = *feeder.circuit.loads, *feeder.generator_elements.values()
-        self._yearly = any(map(self._has_yearly_shape, elements))
+        self._unfollowed: list[str] = []
+        self._currents = list(self._engine.each(self._dss.Isource))
+        shaped = *feeder.generator_elements.values(), *feeder.storage, *feeder.circuit.sources_pu
+        self._yearly = any(map(self._has_yearly_shape, (*feeder.circuit.loads, *shaped)))
 
     def read(self) -> ModelShapes:
-        self._remark_on_other_elements()
         self._library.remark_on_empty_lines()
         loads = [self._load(name, kva) for name, (_, kva) in self._feeder.circuit.loads.items()]
         machines, systems = {}, {}
@@ -66,9 +80,11 @@ class _Reader:
             if element.startswith("pvsystem."):
                 if system := self._pv_system(element):
                     systems[unit.name] = system
-            elif (shape := self._generator_shape(element)) is not FLAT:
-                weight = self._actual_kva if shape.actual else complex(unit.p_kw, unit.q_kvar)
-                machines[unit.name] = shape, weight, 0.0
+            elif machine := self._generator(element, complex(unit.p_kw, unit.q_kvar)):
+                machines[unit.name] = machine
+        for element in self._feeder.storage:  # which is played back, but sets the steps too
+            self._shape_of(element)
+        source = self._source()
         return ModelShapes(
             mode="yearly" if self._yearly else "daily",
             followed=self._library.shapes(),
@@ -78,30 +94,39 @@ class _Reader:
             generators=_multiples(list(machines.values())),
             pv_systems=PvSystems(list(systems.values())),
             notes=tuple(text.format(listing(names)) for text, names in self._remarks.items()),
+            source=_multiples([source]) if source else None,
+            unfollowed=frozenset(self._unfollowed),
         )
 
-    def _load(self, element: str, nominal_kva: complex) -> tuple[Shape, complex, float]:
-        """Its shape, its weight, and its kvar per kW where an actual shape gives no kvar."""
+    def _load(self, element: str, nominal_kva: complex) -> _Multiple:
         status = self._get(element, "status")
         if status == "fixed":
-            return FLAT, nominal_kva, 0.0
+            return _Multiple(FLAT, nominal_kva)
         if self._yearly and self._get(element, "cvrcurve"):
             self._remark("The CVRCurve of {} is not followed: CVRWatts and CVRVars hold.", element)
+            self._unfollowed.append(element)
         shape = self._shape_of(element)
         if shape.actual:
-            return shape, self._actual_kva, self._kvar_per_actual_kw(element)
+            return _Multiple(shape, self._actual_kva, self._kvar_per_actual_kw(element))
         if status == "exempt" and self._yearly:  # the exemption holds in every mode but this
             nominal_kva *= self._dss.Solution.LoadMult()
-        return shape, nominal_kva, 0.0
+        return _Multiple(shape, nominal_kva)
 
     def _kvar_per_actual_kw(self, element: str) -> float:
         """No property says whether a load was given a power factor, so it is tried on 1 kW."""
         self._engine.do(f'edit "{element}" daily={_PROBE}')
         return self._number(element, "kvar")
 
+    def _generator(self, element: str, nominal_kva: complex) -> _Multiple | None:
+        """None if it has no shape."""
+        if (shape := self._generator_shape(element)) is FLAT:
+            return None
+        weight_kva = self._actual_kva if shape.actual else nominal_kva
+        if self._get(element, "model") in _STEADY_KVAR_MODELS:
+            return _Multiple(shape, weight_kva.real, steady_kvar=nominal_kva.imag)
+        return _Multiple(shape, weight_kva)
+
     def _generator_shape(self, element: str) -> Shape:
-        if self._number(element, "dispvalue") > 0 or self._flag(element, "usefuel"):
-            self._remark("Dispatch by load, price or fuel is not followed for {}.", element)
         if self._get(element, "status") == "fixed":
             return FLAT
         if self._yearly and self._get(element, "daily") and not self._get(element, "yearly"):
@@ -149,17 +174,29 @@ class _Reader:
             )
         return self._library.shape(f"{'tshape' if prefix else 'loadshape'}.{name}")
 
-    def _remark_on_other_elements(self) -> None:
-        for name in self._dss.Circuit.AllElementNames():
-            element = name.lower()
-            if (
-                element.startswith(("vsource.", "isource.", "storage."))
-                and self._flag(element, "enabled")
-                and any(self._get(element, key) for key in ("daily", "yearly", "duty"))
-            ):
+    def _source(self) -> _Multiple | None:
+        """The factor on the voltage of the only source, if that has a shape."""
+        sources = self._feeder.circuit.sources_pu
+        for element in (*self._currents, *(sources if len(sources) > 1 else ())):
+            if any(self._get(element, key) for key in ("daily", "yearly", "duty")):
                 self._remark(
                     "The shape of {} is not followed: it stays as the script sets it.", element
                 )
+                self._unfollowed.append(element)
+        (element, own_pu), *others = sources.items()
+        if others or (shape := self._shape_of(element)) is FLAT:
+            return None
+        if shape.actual:  # in kV across each phase
+            phases = self._number(element, "phases")
+            per_phase = 2 * sin(pi / phases) if phases > 1 else 1.0
+            return _Multiple(shape, per_phase / self._number(element, "basekv") / own_pu)
+        if own_pu != 1:
+            self._remark(
+                "As in OpenDSS, the shape of {} takes the place of its pu, and does not multiply "
+                "it.",
+                element,
+            )
+        return _Multiple(shape, 1 / own_pu)
 
     def _remark(self, sentence: str, name: str) -> None:
         self._remarks.setdefault(sentence, {})[name] = None
@@ -170,13 +207,11 @@ class _Reader:
     def _number(self, element: str, key: str) -> float:
         return float(self._get(element, key))
 
-    def _flag(self, element: str, key: str) -> bool:
-        return self._get(element, key) in ("yes", "true")
 
-
-def _multiples(elements: list[tuple[Shape, complex, float]]) -> Multiples:
+def _multiples(elements: list[_Multiple]) -> Multiples:
     return Multiples(
-        Shapes([shape for shape, _, _ in elements]),
-        np.array([weight for _, weight, _ in elements], dtype=complex),
-        np.array([ratio for _, _, ratio in elements], dtype=float),
+        Shapes([each.shape for each in elements]),
+        np.array([each.weight_kva for each in elements], dtype=complex),
+        np.array([each.kvar_per_kw for each in elements], dtype=float),
+        np.array([each.steady_kvar for each in elements], dtype=float),
     )

@@ -95,10 +95,12 @@ class Multiples:
     weights_kva: ComplexArray
     kvar_per_kw: Vector
     """For a load in actual kW: its own power factor, used wherever its shape gives no kvar."""
+    steady_kvar: Vector
+    """For a Generator whose kvar follows no shape."""
 
     def kva(self, hours: Vector) -> ComplexArray:
         kw = self.shapes.p(hours) * self.weights_kva.real
         kvar = self.shapes.q(hours) * self.weights_kva.imag
         if self.kvar_per_kw.any():
             kvar = np.where(kvar == 0, kw * self.kvar_per_kw, kvar)
-        return kw + 1j * kvar
+        return kw + 1j * (kvar + self.steady_kvar)

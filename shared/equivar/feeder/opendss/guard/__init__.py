@@ -1,0 +1,147 @@
+"""The check of a feeder against the engine's own run of the untouched model.
+
+Each step starts from the engine's state, so that one fault is not taken for many: powers are
+compared at its voltages, voltages at its positions, and moves from where its controls stood.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from equivar.arrays import ComplexArray, Vector
+from equivar.feeder.opendss.extract import steady_ports
+from equivar.feeder.opendss.feeder import OpenDssFeeder
+from equivar.feeder.opendss.guard.findings import Findings
+from equivar.feeder.opendss.guard.powers import Elements
+from equivar.feeder.opendss.untouched import UntouchedModel
+from equivar.plant.base import Scenarios
+from equivar.plant.opendss.switchgear import find_devices, positions
+
+_AGREEMENT_PU = 1e-5
+"""A tenth of what counts as a violation, and ten times the engine's tolerance."""
+_SAME_TAP = 1e-3
+
+
+def nominal_notes(feeder: OpenDssFeeder) -> tuple[str, ...]:
+    """A note for each kind of difference at nominal load."""
+    guard, sharing = _Guard(feeder, ()), feeder.circuit.sharing(())
+    generator_kva = -sharing.generators.nominal_kva[None]
+    if guard.model.solve(0):
+        guard.compare(replace(sharing.nominal(), generator_kva=generator_kva), "At nominal load")
+    return guard.findings.notes()
+
+
+def series_notes(
+    feeder: OpenDssFeeder,
+    mode: str,
+    step_s: int,
+    steps: Sequence[int],
+    scenarios: Scenarios,
+    explained: Collection[str],
+) -> tuple[str, ...]:
+    """The same for `scenarios`, which are what Equivar makes of those rising steps with no DER.
+
+    `explained` are the elements that a note already says are not followed.
+    """
+    guard = _Guard(feeder, explained)
+    guard.model.start(mode, step_s)
+    scenarios = replace(scenarios, lasts_s=step_s * np.diff([*steps, steps[-1] + 1.0]))
+    for row, step in enumerate(steps):
+        when = f"At hour {(step + 1) * step_s / 3600:.6g}"
+        if guard.model.solve(step):
+            guard.compare(scenarios[row : row + 1], when)
+        else:
+            guard.skip(scenarios[row : row + 1], when)
+    return guard.findings.notes()
+
+
+class _Guard:
+    def __init__(self, feeder: OpenDssFeeder, explained: Collection[str]) -> None:
+        self._feeder, self.model = feeder, UntouchedModel(feeder)
+        self.findings = Findings(explained)
+        self._sharing, engine = feeder.circuit.sharing(()), self.model.engine
+        self._plant = (replace(feeder, timed=False) if feeder.timed else feeder).plant()
+        self._devices = find_devices(engine)
+        engine.solve()  # finding the devices edits them, and the nodes are numbered anew
+        self._elements = Elements(self.model, feeder)
+        monitored = [bus.ports() for bus in feeder.circuit.buses.values()]
+        self._ports = steady_ports(monitored, engine.node_index() | {"0": 0})
+        self._tolerance_pu = max(_AGREEMENT_PU, feeder.agreement_pu)
+        # Nothing is known of what a source draws, so one that is not followed explains anything.
+        self._comparable = set(explained) <= set(self._elements.names)
+
+    def compare(self, scenario: Scenarios, when: str) -> None:
+        """With the step that the engine has just solved."""
+        scenario, volts = self._played_back(scenario), self.model.engine.vectors()[0].copy()
+        theirs = positions(self.model.engine, self._devices)
+        powers = list(self._elements.differences(self._drawn_kva(scenario), volts))
+        alike = self._comparable and self._voltages_agree(scenario, theirs, volts, when, powers)
+        if not (alike and self._feeder.on_engine):  # where loads may do more than ports know of
+            for name, their_kva, our_kva in powers:
+                self.findings.power(name, when, their_kva, our_kva)
+        if self._devices:
+            ours = self._follow(scenario, theirs)
+            for n in np.flatnonzero(np.abs(ours - theirs) > _SAME_TAP) if alike else ():
+                self.findings.position(self._devices[n].name, when, theirs[n], ours[n])
+
+    def skip(self, scenario: Scenarios, when: str) -> None:
+        """A step that the engine fails at shows nothing, but is played back all the same."""
+        self.findings.unsolved(self._feeder.played_back, when)
+        if self._devices:
+            self._follow(scenario, positions(self.model.engine, self._devices))
+
+    def _played_back(self, scenario: Scenarios) -> Scenarios:
+        """A recording is the engine's own power, so this step's stands in for it."""
+        feeder = self._feeder
+        if not feeder.played_back:
+            return scenario
+        storage_kva, unit_kva = map(self.model.drawn_kva, (feeder.storage, feeder.dispatched))
+        if feeder.storage:
+            scenario = replace(scenario, storage_kva=storage_kva[None])
+        if scenario.generator_kva is None:
+            return scenario
+        made_kva = scenario.generator_kva.copy()
+        places = {name: n for n, name in enumerate(feeder.generator_elements.values())}
+        made_kva[0, [places[name] for name in feeder.dispatched]] = -unit_kva
+        extra_kva = self._sharing.generators.totals(-made_kva)
+        return replace(scenario, generator_kva=made_kva, extra_kva=extra_kva)
+
+    def _drawn_kva(self, scenario: Scenarios) -> ComplexArray:
+        """In the order of the `Elements`."""
+        shared = self._sharing.split(scenario)
+        storage_kva = self._elements.storage_kva
+        if scenario.storage_kva is not None:
+            storage_kva = scenario.storage_kva[0]
+        return np.concatenate([shared.load_kva[0], storage_kva, shared.generator_kva[0]])
+
+    def _voltages_agree(
+        self, scenario: Scenarios, taps: Vector, volts: ComplexArray, when: str, causes: object
+    ) -> bool:
+        """Where they do not and there are no `causes`, that is a finding of its own."""
+        held = replace(scenario, taps=taps[None] if self._devices else None)
+        ours, ports = self._plant.solve(held, held.der_kw).v_pu[0], self._ports
+        theirs = np.abs(volts[ports["into"]] - volts[ports["out_of"]]) * ports["pu_per_volt"]
+        n = int(np.abs(ours - theirs).argmax())
+        if (gap_pu := abs(ours[n] - theirs[n])) <= self._tolerance_pu:
+            return True
+        if not causes:
+            loads = self._elements.near_a_jump(volts, 2 * gap_pu)
+            self.findings.voltage(self._plant.nodes[n], when, theirs[n], ours[n], loads)
+        return False
+
+    def _follow(self, scenario: Scenarios, theirs: Vector) -> Vector:
+        """Where the plant's controls go in this step. They are then put where the engine's are.
+
+        At the very edge of a band rounding decides, so there either side counts.
+        """
+        plant, before = self._plant, self._plant.switchgear
+        scale = np.ones(1) if scenario.source_scale is None else scenario.source_scale
+        for nudge_pu in (0.0, -_AGREEMENT_PU, _AGREEMENT_PU, 0.0):
+            plant.switchgear = before
+            plant.solve(replace(scenario, source_scale=scale + nudge_pu), scenario.der_kw)
+            ours = plant.switchgear.positions
+            if np.allclose(ours, theirs, rtol=0, atol=_SAME_TAP):
+                break
+        plant.switchgear = replace(plant.switchgear, positions=theirs)
+        return ours
