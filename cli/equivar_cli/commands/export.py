@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from equivar.errors import InputError
+from equivar.errors import InputError, counted
 from equivar_cli.options import PATH, ListingOption, json_option
 from equivar_cli.output import print_json, print_table, progress_bars, warn
 
 if TYPE_CHECKING:
     from equivar.bundle.store import Bundle
+    from equivar.export.confirmation import Confirmation
     from equivar.export.settings import Settings
     from equivar.study.model import Study
     from equivar_trainer.export import Export
@@ -70,7 +71,7 @@ def command(
     """Write the curves of the bundle DIR as breakpoints, for inverters and other tools.
 
     The reduced curves are optimised in closed loop, certified as written for a reaction time,
-    and run against the full ones.
+    and run against the full ones. An OpenDSS script is also run in OpenDSS.
     """
     from equivar import load_bundle
     from equivar.export.formats import default_destination, format_named
@@ -119,6 +120,8 @@ def _print(export: "Export") -> None:
     _print_curves(export.settings)
     click.echo(f"{textwrap.fill(_assumptions(result, [k.title for k in fleet.kinds]), 100)}\n")
     _print_cost(result)
+    if export.confirmation:
+        _print_confirmation(export.confirmation)
     count = len(result["files"])
     click.echo(f"\nWrote {f'{count} files in ' if count > 1 else ''}{result['out']}")
 
@@ -196,3 +199,23 @@ def _print_cost(result: dict[str, Any]) -> None:
 
         errors = errors_text(UncertaintySpec(**stress["uncertainty"]))
         click.echo("\n" + textwrap.fill(f"Errors (draws: {stress['draws']}): {errors}.", 100))
+
+
+def _print_confirmation(confirmation: "Confirmation") -> None:
+    from equivar.metrics import METRICS
+
+    tool, promised, found = confirmation.tool, confirmation.promised, confirmation.found or {}
+    sentences = list(confirmation.notes)
+    if promised:
+        rows = [
+            [METRICS[name].label, METRICS[name].text(value), METRICS[name].text(found.get(name))]
+            for name, value in promised.items()
+        ]
+        click.echo()
+        print_table([f"Exported, on {counted(confirmation.steps, 'step')}", "Equivar", tool], rows)
+        sentences.append(
+            f"{tool} confirms the export."
+            if confirmation.confirmed
+            else f"{tool} does not confirm the export: see the warning."
+        )
+    click.echo("\n" + textwrap.fill(" ".join(sentences), 100))

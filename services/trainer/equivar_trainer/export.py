@@ -8,6 +8,7 @@ from typing import Any
 from equivar.bundle.manifest import MANIFEST_FILE
 from equivar.bundle.store import Bundle
 from equivar.errors import InputError, counted
+from equivar.export.confirmation import Confirmation
 from equivar.export.formats import caveats, check_destination, format_named
 from equivar.export.settings import DEFAULT_REACTION_S, Settings, rated
 from equivar.export.writing import Format
@@ -42,6 +43,8 @@ class Export:
             `settings.fleet` can be simulated.
         cost: A `Run` under the bundle's curves, `cost.full`, and one under these, `cost.exported`.
         warnings: Where an inverter may not do what was simulated. Read them before use.
+        confirmation: For "opendss", the engine's own figures for the script, as `found`, beside
+            those `promised`, and whether that leaves it `confirmed`. Otherwise None.
 
     Examples:
         >>> from equivar import load_bundle, load_study
@@ -62,6 +65,7 @@ class Export:
     settings: Settings
     cost: Cost
     warnings: tuple[str, ...]
+    confirmation: Confirmation | None = None
 
     def __repr__(self) -> str:
         return (
@@ -95,6 +99,7 @@ class Export:
                 "curtailed_kwh": reduced.curtailed_kwh - full.curtailed_kwh,
             },
             "stress": self.cost.stress_metrics(study),
+            "confirmation": self.confirmation.metrics() if self.confirmation else None,
             "warnings": list(self.warnings),
         }
 
@@ -113,7 +118,8 @@ def export_settings(
     """Write a bundle's curves as breakpoints, for inverters and other tools.
 
     The breakpoints are optimised in closed loop, certified as they are written, and run against
-    the bundle's own curves. No file is replaced until all are complete.
+    the bundle's own curves. No file is replaced until all are complete. An "opendss" script is
+    then run in OpenDSS, and a warning says if that aborts or gives another loss.
 
     Args:
         study: One with the feeder and the DERs that the bundle was made for.
@@ -151,12 +157,18 @@ def export_settings(
     settings = reduce_to_settings(rated(study), fleet, format_name, points, reaction_s, progress)
     cost = cost_of(study, fleet, settings, draws, progress)
     files = chosen.write(settings, out)
+    confirmation = None
+    if chosen.confirm:
+        confirmation = chosen.confirm(study, settings, files[0].read_text("utf-8"), progress)
     warnings = (
         *cost.exported.warnings,
         *bundle_caveats(study, bundle),
         *caveats(format_name, settings.study, files),
+        *(confirmation.warnings if confirmation else ()),
     )
-    return Export(study, bundle, format_name, out, tuple(files), settings, cost, warnings)
+    return Export(
+        study, bundle, format_name, out, tuple(files), settings, cost, warnings, confirmation
+    )
 
 
 def _check_points(chosen: Format, points: int | None) -> None:

@@ -1,18 +1,31 @@
 """XYCurves and an InvControl for each DER, as a script to run after the model's own."""
 
 import json
-from math import ceil, log, sqrt
-from typing import TYPE_CHECKING, cast
+from math import ceil, log
+from typing import TYPE_CHECKING
 
 from equivar.control.curves import PiecewiseCurve, cut_curve
 from equivar.control.der import Der
+from equivar.export.confirmation import Confirmation
 from equivar.export.settings import Settings, nameplate_kva, on_grid
 from equivar.export.writing import Format
+from equivar.profiles.shapes import is_opendss
+from equivar.progress import Progress
+from equivar.study.model import Study
 
-if TYPE_CHECKING:
-    from equivar.feeder.opendss.feeder import OpenDssFeeder
+if TYPE_CHECKING:  # the engine is an optional extra
+    from equivar.export.opendss_engine.placing import Placing
 
-_SETTLED = 1e-4
+_SETTLED = 1e-3
+"""The share of its base that q, or a cap, may have left to move."""
+_SNAP_PU = 1e-5
+"""This near a point, an XYCurve gives that point's value, and so has a step beside each point.
+
+An equilibrium can fall on such a step. The InvControl then crosses it back and forth for ever,
+unless its tolerances are wider than the step.
+"""
+_SPARE_SETTLINGS = 3
+"""The certified rate is that of the linear model."""
 
 
 def rounded(der: Der, curve: PiecewiseCurve) -> PiecewiseCurve:
@@ -26,34 +39,35 @@ def rounded_watt(der: Der, curve: PiecewiseCurve) -> PiecewiseCurve:
 
 def render(settings: Settings) -> str:
     """A control iteration of OpenDSS is one round of the rule, with deltaQ_Factor as ε."""
-    study, certificate = settings.study, settings.certificate
-    feeder = cast("OpenDssFeeder", study.feeder) if hasattr(study.feeder, "der_ports") else None
+    study, placing = settings.study, None
     kinds = " and ".join(kind.title for kind in settings.fleet.kinds)
     lines = [
         f"! {kinds} curves from Equivar for the study {json.dumps(study.name)}.",
         f"! Response time: {settings.response_s:g} s, for a reaction time of up to "
         f"{settings.reaction_s:g} s. Redirect this file after the model.",
     ]
-    if feeder is None:
-        lines.append("! The model needs a PVSystem named after each DER, rated at its bus's kV.")
+    if is_opendss(study.feeder):
+        from equivar.export.opendss_engine.placing import Placing
+
+        placing = Placing(study, study.feeder)
+        lines += placing.controls()
     else:
-        if not feeder.live:
-            lines += [
-                "! The study holds taps and capacitors. To do the same, first run these:",
-                "!   Solve",
-                "!   BatchEdit RegControl..* enabled=no",
-                "!   BatchEdit CapControl..* enabled=no",
-            ]
-        lines += [f"BatchEdit {kind}..* enabled=no" for kind in ("InvControl", "ExpControl")]
+        lines.append("! The model needs a PVSystem named after each DER, rated at its bus's kV.")
     for der, curve in settings.inverters:
         lines += ["", f"! {der.id}, at bus {json.dumps(der.bus)}"]
-        lines += _inverter(der, curve, settings.watt_curve(der), certificate.epsilon, feeder)
-    iterations = max(100, ceil(3 * log(_SETTLED) / log(certificate.rate)))
-    lines += [
-        "",
-        f"Set ControlMode=Static MaxControlIter={iterations} MaxIterations=200 Tolerance=1e-7",
-    ]
-    return "\n".join(lines) + "\n"
+        lines += _inverter(der, curve, settings, placing)
+    return "\n".join([*lines, "", *_solver(settings, placing)]) + "\n"
+
+
+def confirm(study: Study, settings: Settings, script: str, progress: Progress) -> Confirmation:
+    if not is_opendss(study.feeder):
+        reason = f"The feeder {study.feeder.name} is not an OpenDSS model, so there is none"
+        return Confirmation(
+            "OpenDSS", notes=(f"{reason} to confirm the script on. It was not run.",)
+        )
+    from equivar.export.opendss_engine.check import check
+
+    return check(study, study.feeder, settings, script, progress)
 
 
 def _base_kvar(der: Der) -> float:
@@ -62,35 +76,37 @@ def _base_kvar(der: Der) -> float:
 
 
 def _inverter(
-    der: Der,
-    curve: PiecewiseCurve,
-    watt_curve: PiecewiseCurve | None,
-    epsilon: float,
-    feeder: "OpenDssFeeder | None",
+    der: Der, curve: PiecewiseCurve, settings: Settings, placing: "Placing | None"
 ) -> list[str]:
-    element = f"PVSystem.{der.id}"
-    element, lines, monitor = _placed(der, feeder) if feeder else (element, [f"Edit {element}"], [])
-    base_kvar, name = _base_kvar(der), f"equivar_{der.id}"
+    element = placing.element(der) if placing else f"PVSystem.{der.id}"
+    phases, epsilon = placing.phases if placing else 1, settings.certificate.epsilon
+    kva, base_kvar, name = nameplate_kva(der), _base_kvar(der), f"equivar_{der.id}"
     curves, mode, watt_settings = _xy_curve(name, curve, base_kvar), "Mode=VoltVar", []
-    if watt_curve:
+    if watt_curve := settings.watt_curve(der):
         watt_name, mode = f"equivar-watt_{der.id}", "CombiMode=VV_VW"
-        curves += _xy_curve(watt_name, watt_curve, nameplate_kva(der))
+        curves += _xy_curve(watt_name, watt_curve, kva)
         watt_settings = [
             f"~ VoltWatt_Curve={watt_name} VoltWattYAxis=kVARatingPU deltaP_Factor={epsilon:.9g}",
-            f"~ ActivePChangeTolerance={_SETTLED}",
+            f"~ ActivePChangeTolerance={_tolerance(watt_curve, kva):.3g}",
         ]
-    watt_priority = "yes" if der.priority == "active" else "no PFPriority=no"
+    watt_priority = "yes" if der.priority == "active" else "no"
     return [
-        *lines,
-        f"~ kVA={nameplate_kva(der):.10g} kvarMax={base_kvar:.10g} kvarMaxAbs={base_kvar:.10g}",
-        f"~ WattPriority={watt_priority} VarFollowInverter=no",
+        *(placing.unit(der) if placing else [f"Edit {element}"]),
+        f"~ kVA={kva / phases:.10g} kvarMax={base_kvar / phases:.10g} "
+        f"kvarMaxAbs={base_kvar / phases:.10g}",
+        f"~ WattPriority={watt_priority} PFPriority=no VarFollowInverter=no",
         *curves,
-        f"New InvControl.{name} DERList=[{element}] {mode} VVC_Curve1={name}",
+        f'New InvControl.{name} DERList=["{element}"] {mode} VVC_Curve1={name}',
         f"~ Voltage_CurveX_Ref=rated RefReactivePower=VARMAX deltaQ_Factor={epsilon:.9g}",
-        f"~ VarChangeTolerance={_SETTLED} VoltageChangeTolerance=0.000001 EventLog=no",
+        f"~ VarChangeTolerance={_tolerance(curve, base_kvar):.3g} "
+        f"VoltageChangeTolerance={2 * _SNAP_PU:.5f} EventLog=no",
         *watt_settings,
-        *monitor,
+        *(placing.meters(der) if placing else []),
     ]
+
+
+def _tolerance(curve: PiecewiseCurve, base: float) -> float:
+    return _SETTLED + _SNAP_PU * curve.max_slope() / base
 
 
 def _xy_curve(name: str, curve: PiecewiseCurve, base: float) -> list[str]:
@@ -104,33 +120,17 @@ def _xy_curve(name: str, curve: PiecewiseCurve, base: float) -> list[str]:
     ]
 
 
-def _placed(der: Der, feeder: "OpenDssFeeder") -> tuple[str, list[str], list[str]]:
-    """The DER's PVSystem, the lines that put it in the model, and those that meter it."""
-    ports, replaced = feeder.der_ports(der), feeder.generator_elements.get(der.id, "")
-    bus, other = feeder.circuit.buses[ports[0].bus], ports[-1].pair[1]
-    delta = len({port.pair[1] for port in ports}) > 1
-    nodes = [port.pair[0] for port in ports]
-    if not delta or len(ports) < 3:
-        nodes.append(other)
-    kv = ports[0].base_v / 1000 * (1 if delta or len(ports) == 1 else sqrt(3))
-    element = f"PVSystem.equivar_{der.id}"
-    if replaced.startswith("pvsystem."):
-        element, lines = replaced, [f'Edit "{replaced}"']
-    else:
-        lines = [f'Disable "{replaced}"'] if replaced else []
-        power = f"Pmpp={der.p_peak_kw:.10g}" if der.p_peak_kw else "Pmpp=1 irradiance=0"
-        lines.append(f"New {element} {power} %CutIn=0 %CutOut=0")
-    lines.append(
-        f"~ phases={len(ports)} conn={'delta' if delta else 'wye'} kV={kv:.9g} "
-        f'bus1="{".".join([bus.name, *map(str, nodes)])}" VMinpu=0.5 VMaxpu=1.5'
-    )
-    if not any(port.pair[1] for port in ports):
-        return element, lines, []
-    # Left alone, an InvControl measures to ground. MonBus counts nodes in the bus's own order.
-    places = [[bus.nodes.index(node) + 1 for node in port.pair if node] for port in ports]
-    meters = " ".join(".".join([bus.name, *map(str, place)]) for place in places)
-    bases = " ".join(f"{port.base_v:.9g}" for port in ports)
-    return element, lines, [f"~ MonBus=[{meters}] MonBusesVBase=[{bases}] MonVoltageCalc=AVG"]
+def _solver(settings: Settings, placing: "Placing | None") -> list[str]:
+    """After each move of a tap or a capacitor, the inverters may have to settle again."""
+    settling = max(30, ceil(log(_SETTLED) / log(settings.certificate.rate)))
+    iterations = settling * (_SPARE_SETTLINGS + (placing.most_moves if placing else 0))
+    limits = f"MaxControlIter={iterations} MaxIterations=200 Tolerance=1e-7"
+    if placing and placing.waits:
+        return [
+            "! The study's controls wait for their delays, so solve in steps of a second.",
+            f"Set ControlMode=Time {limits}",
+        ]
+    return [f"Set ControlMode=Static {limits}"]
 
 
-FORMAT = Format(".dss", rounded, whole=render, rounded_watt=rounded_watt)
+FORMAT = Format(".dss", rounded, whole=render, rounded_watt=rounded_watt, confirm=confirm)

@@ -10,7 +10,9 @@ from equivar.control.curves import PiecewiseCurve
 from equivar.control.der import Der
 from equivar.control.fleet import Fleet
 from equivar.errors import InputError
+from equivar.export.confirmation import Confirmation
 from equivar.export.settings import DEFAULT_REACTION_S, Settings, certified
+from equivar.progress import Progress
 from equivar.study.model import Study
 
 
@@ -28,6 +30,8 @@ class Format:
     """Whether it holds only four points, inside the ranges of IEEE 1547."""
     caveats: Callable[[Study], list[str]] | None = None
     """Of its own, where an inverter may not do what was simulated."""
+    confirm: Callable[[Study, Settings, str, Progress], Confirmation] | None = None
+    """Runs the text of `whole` in the tool that it is meant for, through the study's run."""
 
     def settings(
         self, study: Study, reduced: Fleet, reaction_s: float = DEFAULT_REACTION_S

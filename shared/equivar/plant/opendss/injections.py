@@ -41,15 +41,26 @@ class LoadBank:
         self._devices = Devices(int(self.owners.max()) + 1, self.owners, nominal_kva)
 
     def create(self, ports: Iterable[tuple[Port, int, complex]]) -> None:
-        """As `adopt`, with a new load at each port, of constant power at any voltage."""
+        """As `adopt`, with a new load at each port, whose power no voltage or LoadMult moves."""
         loads = []
         for port, owner, kva in ports:
             name = f"load.equivar-{self._engine.dss.Loads.Count()}"
             self._engine.do(
                 f'new {name} bus1="{port.bus}.{port.pair[0]}.{port.pair[1]}" phases=1 kw=0 kvar=0 '
-                f"kv={port.base_v / 1000} model=1 vlowpu=0.01 vminpu=0.02 vmaxpu=100"
+                f"kv={port.base_v / 1000} model=1 vlowpu=0.01 vminpu=0.02 vmaxpu=100 status=fixed"
             )
             loads.append((name, owner, kva))
+        self.adopt(loads)
+
+    def replace_storage(self) -> None:
+        """By loads that follow the voltage as it does, since its own power cannot simply be set."""
+        engine, loads = self._engine, []
+        for n, name in enumerate(list(engine.each(engine.dss.Storages))):
+            keys = "phases", "bus1", "conn", "kv", "vminpu", "vmaxpu"
+            same = " ".join(f'{key}="{engine.value(name, key)}"' for key in keys)
+            load = f"load.equivar-storage-{n}"
+            engine.do(f'disable "{name}"', f"new {load} {same} kw=0 kvar=0 vlowpu=0 status=fixed")
+            loads.append((load, n, 1 + 0j))
         self.adopt(loads)
 
     def split(self, totals_kva: ComplexArray) -> Array:
@@ -93,7 +104,7 @@ class Injector:
             drawn += [(self._own, shared.load_kva), (self._generators, shared.generator_kva)]
             drawn.append((self._extra, self._by_bus(shared)))
             if shared.storage_kva is not None:
-                self._replace_storage()
+                self._storage.replace_storage()
                 drawn.append((self._storage, shared.storage_kva))
         per_conductor = self._circuit.phases_per_conductor
         banks = [(bank, bank.split(kva) / per_conductor) for bank, kva in drawn if len(bank.owners)]
@@ -106,17 +117,6 @@ class Injector:
                 sources = self._circuit.sources_pu.items()
                 self._engine.do(*(f'edit "{name}" pu={pu * scale}' for name, pu in sources))
             yield row
-
-    def _replace_storage(self) -> None:
-        """By loads that follow the voltage as it does, since its own power cannot simply be set."""
-        engine, loads = self._engine, []
-        for n, name in enumerate(list(engine.each(engine.dss.Storages))):
-            keys = "phases", "bus1", "conn", "kv", "vminpu", "vmaxpu"
-            same = " ".join(f'{key}="{engine.value(name, key)}"' for key in keys)
-            load = f"load.equivar-storage-{n}"
-            engine.do(f'disable "{name}"', f"new {load} {same} kw=0 kvar=0 vlowpu=0")
-            loads.append((load, n, 1 + 0j))
-        self._storage.adopt(loads)
 
     def _by_bus(self, shared: Shared) -> ComplexArray:
         """[S, B] the rest of the power. A bus gets its loads when it first has some."""

@@ -43,8 +43,12 @@ class Regulator:
         position = (ratio - self.neutral_ratio) / self.ratio_per_step
         return float(round(position)) if abs(position - round(position)) < _ON_A_STEP else position
 
+    def commands(self, position: float) -> list[str]:
+        """Those that put it there."""
+        return [f'Edit "{self.element}" wdg={self.winding} tap={self.ratio(position)!r}']
+
     def move(self, engine: Engine, position: float) -> None:
-        engine.do(f'edit "{self.element}" wdg={self.winding} tap={self.ratio(position)!r}')
+        engine.do(*self.commands(position))
 
 
 @dataclass(frozen=True)
@@ -58,10 +62,13 @@ class Capacitor:
         steps_in = sum(map(float, items(engine.value(self.element, "states"))))
         return 0.0 if engine.dss.CktElement.IsOpen(1, 0) else steps_in
 
-    def move(self, engine: Engine, position: float) -> None:
+    def commands(self, position: float) -> list[str]:
         states = " ".join(str(int(step < position)) for step in range(self.steps))
-        verb = "close" if position else "open"
-        engine.do(f'{verb} "{self.element}" term=1', f'edit "{self.element}" states=[{states}]')
+        verb = "Close" if position else "Open"
+        return [f'{verb} "{self.element}" term=1', f'Edit "{self.element}" states=[{states}]']
+
+    def move(self, engine: Engine, position: float) -> None:
+        engine.do(*self.commands(position))
 
 
 Device = Regulator | Capacitor

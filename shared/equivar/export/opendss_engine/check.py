@@ -1,0 +1,147 @@
+"""An exported script, held to what Equivar promises for it by the plain engine."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
+from math import ceil, gcd
+
+import numpy as np
+
+from equivar.arrays import Matrix
+from equivar.errors import counted, listing
+from equivar.export.confirmation import FIGURES, Confirmation
+from equivar.export.opendss_engine.placing import Placing
+from equivar.export.opendss_engine.series import AbortError, Readings, Series
+from equivar.export.settings import Settings
+from equivar.feeder.opendss.feeder import OpenDssFeeder
+from equivar.metrics import METRICS, Flows, amount
+from equivar.profiles.schedule import Schedule
+from equivar.profiles.spec import ProfilesSpec
+from equivar.profiles.transform import select
+from equivar.progress import Progress
+from equivar.simulation.results import Run
+from equivar.simulation.simulate import simulate
+from equivar.simulation.stress import with_delay
+from equivar.study.events import MAX_DELAY_ROUNDS
+from equivar.study.model import Study
+
+_TOOL = "OpenDSS"
+_LOSS_SHARE = 0.01
+_ENERGY_SHARE = 0.02
+"""Of a unit's own. A small one can be far off, and hardly show in the loss."""
+_MOST_WORK = 3e8
+"""Nodes times power flows, which the engine's time goes by."""
+_FLOWS_AT_FULL_STEP = 4
+"""Power flows in a step, times ε."""
+_LEAST_NODES = 100
+"""Below this, a power flow takes hardly less time."""
+_LEAST_STEPS = 48
+_MINUTES_PER_DAY = 1440
+
+
+def check(
+    study: Study, feeder: OpenDssFeeder, settings: Settings, script: str, progress: Progress
+) -> Confirmation:
+    notes = []
+    if study.spec.event:
+        notes.append("Neither was given the study's events.")
+    if (stride := _stride(study, feeder, settings)) > 1:
+        notes.append(f"To save time, both ran one step in {stride} of the {len(study.run):,}.")
+    study = _thinned(study.with_spec(event=()), stride)
+    ours = simulate(
+        with_delay(study, min(settings.certificate.delay_rounds, MAX_DELAY_ROUNDS)),
+        replace(settings.fleet, ders=study.ders),
+        keep_setpoints=True,
+        progress=lambda _, *at: progress("Running exported curves", *at),
+    )
+    promised = {name: ours.total(name) for name in FIGURES}
+    result = Confirmation(_TOOL, len(study.run), promised, notes=tuple(notes))
+    try:
+        series = Series(study, feeder, Placing(settings.study, feeder), script)
+        result = replace(result, notes=(_method(series), *notes))
+        theirs = series.run(progress)
+    except AbortError as error:
+        return replace(result, warnings=(f"{_TOOL} aborts on the exported script {error}",))
+    q_kvar = theirs.made_kva.imag[:, : len(study.ders)]
+    flows = Flows(study.limits, theirs.v_pu, theirs.loss_kw, q_kvar, 0 * q_kvar)
+    metrics, hours = (METRICS[name] for name in FIGURES), ours.step_minutes / 60
+    found = {metric.name: metric.total(getattr(flows, metric.series), hours) for metric in metrics}
+    return replace(result, found=found, warnings=tuple(_warnings(study, series, ours, theirs)))
+
+
+def _stride(study: Study, feeder: OpenDssFeeder, settings: Settings) -> int:
+    """It shares no factor with the steps of a day, so that every time of day is met."""
+    nodes = max(sum(len(bus.nodes) for bus in feeder.circuit.buses.values()), _LEAST_NODES)
+    flows = _FLOWS_AT_FULL_STEP / settings.certificate.epsilon
+    least = ceil(len(study.run) / max(_MOST_WORK / nodes / flows, _LEAST_STEPS))
+    per_day = max(round(_MINUTES_PER_DAY / study.run.profiles.step_minutes), 1)
+    return next(stride for stride in count(least) if gcd(stride, per_day) == 1)
+
+
+def _thinned(study: Study, stride: int) -> Study:
+    spec = study.spec.profiles or ProfilesSpec()
+    profiles = select(study.run.profiles, np.arange(len(study.run)) % stride == 0)
+    run = Schedule(profiles, study.feeder, study.ders, spec.load_scale, spec.solar_scale)
+    return replace(study, run=run)
+
+
+def _method(series: Series) -> str:
+    text = f"{_TOOL} ran the model and the script in {series.mode} mode"
+    if series.placing.waits:
+        text += ", with ControlMode=Time and in steps of 1 s while any control waited"
+    elif series.placing.acts_first:
+        text += ', with taps and capacitors moving before the inverters, as "live" controls do'
+    if not series.inputs.given:
+        return f"{text}, on the model's own shapes alone."
+    return f"{text}. From the study's run it was given {'; '.join(series.inputs.given)}."
+
+
+def _warnings(study: Study, series: Series, ours: Run, theirs: Readings) -> Iterator[str]:
+    """Steps in which Equivar's power flow diverged count for neither."""
+    solved, hours = ours.converged, ours.step_minutes / 60
+    p_kw = study.run[0 : len(study.run)].der_kw if ours.p_kw is None else ours.p_kw
+    p_kw = np.column_stack([p_kw, *series.inputs.own_generators.values()])
+    made_kva = hours * theirs.made_kva[solved]
+    active = _unlike(series.units, hours * p_kw[solved], made_kva.real, "kWh")
+    loss_kwh = hours * float(theirs.loss_kw[solved].sum())
+    if abs(loss_kwh - ours.loss_kwh) > _LOSS_SHARE * abs(ours.loss_kwh):
+        assert ours.q_kvar is not None
+        q_kvarh, ders = hours * ours.q_kvar[solved], len(study.ders)
+        reactive = _unlike(series.units, q_kvarh, made_kva.imag[:, :ders], "kvarh")
+        cause = active or " ".join(filter(None, [_other_taps(ours, theirs), reactive]))
+        yield (
+            f"With the exported script {_TOOL} loses {amount(loss_kwh)} kWh, where Equivar has "
+            f"{amount(ours.loss_kwh)}. "
+            + (cause or "The DERs and the taps agree, so the cause is in the rest of the model.")
+        )
+    elif active:
+        yield f"{_TOOL} agrees on the loss of the exported script, but not on each unit. {active}"
+
+
+def _unlike(units: list[str], ours: Matrix, theirs: Matrix, unit: str) -> str:
+    """A sentence on the units whose energies [steps, units] are apart, the furthest first."""
+    apart, totals = np.abs(theirs - ours).sum(axis=0), np.abs([theirs, ours]).sum(axis=1)
+    allowed = _ENERGY_SHARE * totals[1] + 1e-6 * totals.max(initial=1)
+    named = [
+        f"{units[n]} ({amount(totals[0, n])} {unit} against {amount(totals[1, n])})"
+        for n in np.argsort(-apart)
+        if apart[n] > allowed[n]
+    ]
+    return f"The output differs at {listing(named, 3)}." if named else ""
+
+
+def _other_taps(ours: Run, theirs: Readings) -> str:
+    if ours.taps is None:
+        return ""
+    differs = {
+        control.name: taps != theirs.positions[control.name]
+        for control, taps in zip(ours.controls, ours.taps.T, strict=True)
+        if control.name in theirs.positions
+    }
+    if not (names := [name for name, steps in differs.items() if steps.any()]):
+        return ""
+    steps = int(np.any([*differs.values()], axis=0).sum())
+    return (
+        f"In {counted(steps, 'step')} it has other positions for {listing(names, 3)}: a control "
+        "can rest anywhere in its band, so a small difference can last for hours."
+    )
