@@ -8,6 +8,7 @@ from click.testing import CliRunner
 from equivar import InputError, load_study, simulate
 from equivar.control.der import Band, Ratings
 from equivar_cli.main import cli
+from equivar_cli.starter.band import choose_band
 from tests.helpers import equivar_json
 
 FEEDER = """\
@@ -65,14 +66,17 @@ def test_a_simbench_study_is_judged_on_weeks_it_was_not_trained_on():
 
 def test_the_search_lets_the_ders_bring_a_regulators_taps_down(reference_data):
     """IEEE 13 is too high at peak load, behind line-drop compensation, and injecting helps."""
-    study = init(reference_data / "opendss" / "13Bus" / "IEEE13Nodeckt.dss", "--band", "auto")
+    path = init(reference_data / "opendss" / "13Bus" / "IEEE13Nodeckt.dss").path
+    path.write_text(path.read_text().replace(", household_kw = 5", ""))  # for higher peaks
+    study = load_study(path)
     scenarios, (_, most_kvar) = study.run[:], Ratings.of(study.ders).limits(study.run[:].der_kw)
 
     def outside(share):
         v_pu = study.plant().solve(scenarios, share * most_kvar).v_pu
         return study.band.excess_pu(v_pu.min(axis=1), v_pu.max(axis=1)) > 1e-4
 
-    assert study.band == Band(0.95, 1.05)
+    choice = choose_band(study.feeder, study.ders, study.run)
+    assert (choice.band, choice.meaningful) == (Band(0.95, 1.05), True)
     assert outside(0).mean() > 0.03
     always = np.all([outside(share) for share in (0, -0.5, 0.2, 0.5, 0.85)], axis=0)
     assert always.sum() < 0.3 * outside(0).sum()

@@ -84,7 +84,7 @@ def test_regulators_work_and_the_band_is_the_usual_one(init):
 
 
 def test_the_steps_out_of_band_are_counted_with_the_regulators_moving(init):
-    study, warnings = init(VALLEY, "--der", "mill:0.1")
+    study, warnings = init(VALLEY, "--der", "mill:0.1", "--band", "0.985:1.05")
     out = survey(study)["run"]["violation_steps"]
     assert f"{out} are outside the band" in warnings
     assert "own controls working" in warnings

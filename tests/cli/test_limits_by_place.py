@@ -31,7 +31,9 @@ def test_init_exempts_a_high_supply_so_that_the_feeder_itself_is_judged(tmp_path
     assert said in command("init", tmp_path / "works.dss", "--out", tmp_path)
     text = (tmp_path / "study.toml").read_text()
     assert f"# Exempt from the band, as {said}" in text
-    run = simulate(load_study(tmp_path))
+    study = load_study(tmp_path)
+    assert study.spec.profiles.train[0].household_kw == 5
+    run = simulate(study)
     assert run.violation_steps == 0
     assert run.v_max_pu == pytest.approx(1.07 / 1.05, abs=0.003)
     assert np.max(run.node_highest_pu) == pytest.approx(1.07, abs=0.001)

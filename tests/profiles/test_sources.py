@@ -51,6 +51,26 @@ def test_each_synthetic_day_is_new_and_has_its_97th_percentile_at_nominal(load, 
     np.testing.assert_array_equal(train[1440:2880].load_kva, study.train[:].load_kva)
 
 
+@pytest.mark.parametrize(("bus", "nominal_kw"), [("701", 630), ("722", 161), ("714", 38)])
+def test_a_load_of_n_households_has_the_noise_of_one_over_root_n(load, study, bus, nominal_kw):
+    """Their second differences leave the noise of the logarithms, and drop the daily shape."""
+    smooth = load('train = { source = "synthetic", household_kw = 50 }')
+    column = study.feeder.buses.index(bus)
+    one, many = (
+        np.diff(np.log(each.train[:].load_kva[:, column].real), 2).std() for each in (study, smooth)
+    )
+    assert many / one == pytest.approx(min(1, np.sqrt(50 / nominal_kw)), rel=0.005)
+    total_kw = smooth.train[:].load_kva.real.sum(axis=1)
+    assert np.percentile(total_kw, 97) == pytest.approx(NOMINAL_KW)
+
+
+def test_a_day_without_households_is_that_of_one_at_each_bus_and_dumps_no_such_key(load):
+    plain = load('train = "synthetic"')
+    single = load('train = { source = "synthetic", household_kw = 1000 }')
+    assert np.array_equal(plain.train[:].load_kva, single.train[:].load_kva)
+    assert "household_kw" not in plain.spec.model_dump_json()
+
+
 def test_winter_days_are_shorter(load):
     winter = load('train = { source = "synthetic", start = 2025-12-21 }').train
     assert (winter[:].der_kw > 1e-3).sum() == pytest.approx(9 * 60, abs=3)

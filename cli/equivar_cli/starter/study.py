@@ -61,12 +61,12 @@ _CURTAIL = f"""\
 """
 
 _SYNTHETIC_DAY = """\
-# With no [profiles] table, the curves are fitted on a synthetic day of households and sun, and run
-# on that day with every load moved by up to ±10 %. For your own data, with the columns time,
-# load:<bus>:kw and pv:<der id>:kw, uncomment:
-# [profiles]
-# train = "train.csv"
-# run = "run.csv"
+# The curves are fitted on a synthetic day of households and sun, and run on that day with every
+# load moved by up to ±10 %. A load counts as one household for each household_kw, and is the
+# smoother the more it has. For your own data, with the columns time, load:<bus>:kw and
+# pv:<der id>:kw, write train = "train.csv" and run = "run.csv".
+[profiles]
+train = { source = "synthetic", household_kw = 5 }
 """
 _SIMBENCH_WEEKS = """\
 # SimBench's own year, 2016, in steps of 15 minutes. The curves are fitted on one week of each

@@ -145,7 +145,8 @@ def _source(spec: ProfilesSpec, key: str, setting: Setting, feeder: Feeder) -> P
         profiles = sampled(feeder, ders, first, seed, spec.step_minutes or 1.0)
         return with_steady(profiles, steady_kw(feeder, ders))
     if first.source == "synthetic":
-        profiles = synthetic_days(feeder, ders, seed, first.days, first.start or DEFAULT_DAY)
+        start = first.start or DEFAULT_DAY
+        profiles = synthetic_days(feeder, ders, seed, first.days, start, first.household_kw)
         profiles = with_steady(profiles, steady_kw(feeder, ders))
     elif first.source == "model":
         profiles = model_profiles(feeder, ders, first, seed, setting.place(key))

@@ -39,7 +39,7 @@ _FILE_KEYS = {
     *("time", "date_order", "time_zone", "stamps", "start", "row_minutes", "max_gap_minutes"),
 }
 _GENERATED_KEYS = {
-    "synthetic": {"source", "days", "start", "seed"},
+    "synthetic": {"source", "days", "start", "seed", "household_kw"},
     "sampled": {"source", "count", "distribution", "load", "solar", "correlation", "seed"},
     "simbench": {"source"},
     "model": {"source", "start", "days", "seed"},
@@ -173,6 +173,8 @@ class SourceSpec(Section):
     start: Annotated[date, BeforeValidator(_moment)] | None = None
     seed: int | None = Field(default=None, ge=0, lt=2**63)
     days: int = Field(default=1, ge=1, le=3660)
+    household_kw: float | None = Field(default=None, gt=0, le=1e9, exclude_if=lambda kw: not kw)
+    """A synthetic load is as many households as this goes into it, and smoother the more it is."""
     count: int = Field(default=1440, ge=1, le=MAX_STEPS)
     distribution: Literal["uniform", "normal"] = "uniform"
     load: Shares = (0.2, 1.2)

@@ -18,20 +18,33 @@ from equivar.profiles.transform import uniform_rows
 
 _MINUTES = 1440
 _HOURS = np.arange(_MINUTES) / 60
+_HOUSEHOLD_NOISE = 0.3
+"""How far appliances move one household's load: the standard deviation of its logarithm."""
 
 
 def synthetic_days(
-    feeder: Feeder, ders: Sequence[Der], seed: int, days: int = 1, start: date = DEFAULT_DAY
+    feeder: Feeder,
+    ders: Sequence[Der],
+    seed: int,
+    days: int = 1,
+    start: date = DEFAULT_DAY,
+    household_kw: float | None = None,
 ) -> Profiles:
-    """One-minute steps. Each day, the 97th percentile of the total load is the nominal load."""
+    """One-minute steps. Each day, the 97th percentile of the total load is the nominal load.
+
+    A bus's load is one household, or as many as `household_kw` goes into it. Their appliances
+    switch independently, so the noise of n together is 1/√n of one's, as a share of the load.
+    """
     columns, full_kw, notes = generated_columns(feeder, ders)
     loads = sum(column.kind == "load" for column in columns)
+    households = np.maximum(np.abs(full_kw[:loads]) / (household_kw or np.inf), 1)
+    noise = _HOUSEHOLD_NOISE / np.sqrt(households)
     return Profiles(
         label=f"{'synthetic day' if days == 1 else f'{days} synthetic days'} (seed {seed})",
         times=np.datetime64(start, "s") + 60 * np.arange(days * _MINUTES),
         step_minutes=1.0,
         columns=columns,
-        table=_Days(full_kw[:loads], full_kw[loads:], seed, start, days),
+        table=_Days(full_kw[:loads], noise, full_kw[loads:], seed, start, days),
         notes=notes,
     )
 
@@ -39,7 +52,8 @@ def synthetic_days(
 def synthetic_sun(peak_kw: Vector, seed: int, start: date, step_s: int, count: int) -> Table:
     """Solar power alone, as it is at the middle of each step."""
     days = -(-count * step_s // (60 * _MINUTES))
-    return _MidSteps(_Days(np.empty(0), peak_kw, seed, start, days), len(peak_kw), step_s, count)
+    minutes = _Days(np.empty(0), np.empty(0), peak_kw, seed, start, days)
+    return _MidSteps(minutes, len(peak_kw), step_s, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +78,11 @@ class _MidSteps:
 class _Days:
     """Each day is drawn from the seed and its date alone. Only the latest is kept."""
 
-    def __init__(self, load_kw: Vector, peak_kw: Vector, seed: int, start: date, days: int) -> None:
+    def __init__(
+        self, load_kw: Vector, noise: Vector, peak_kw: Vector, seed: int, start: date, days: int
+    ) -> None:
         self._load_kw, self._peak_kw, self._seed = load_kw, peak_kw, seed
-        self._start, self._days = start, days
+        self._noise, self._start, self._days = noise, start, days
         self._latest: tuple[int, Matrix] | None = None
 
     def __getitem__(self, steps: slice, /) -> Matrix:
@@ -86,7 +102,7 @@ class _Days:
     def _day(self, day: date) -> Matrix:
         stream = [0] if day == DEFAULT_DAY else [2, day.toordinal()]
         rng = np.random.default_rng([self._seed, *stream])
-        load_kw = _households(rng, len(self._load_kw)) * self._load_kw
+        load_kw = _households(rng, self._noise) * self._load_kw
         if len(self._load_kw):
             load_kw *= np.abs(self._load_kw).sum() / np.percentile(np.abs(load_kw).sum(axis=1), 97)
         winter = (1 - np.cos(2 * np.pi * (day - DEFAULT_DAY).days / 365.25)) / 2
@@ -108,11 +124,12 @@ def _wander(rng: np.random.Generator, count: int, minutes: float) -> Matrix:
     return noise
 
 
-def _households(rng: np.random.Generator, count: int) -> Matrix:
+def _households(rng: np.random.Generator, noise: Vector) -> Matrix:
     """A base load, a morning and an evening peak at each bus's own time, and appliances."""
+    count = len(noise)
     morning = rng.uniform(0.2, 0.5, count) * _bump(rng.normal(7.5, 0.6, count), 1.1)
     evening = rng.uniform(0.7, 1.0, count) * _bump(rng.normal(19.0, 0.7, count), 2.0)
-    return (0.2 + morning + evening) * np.exp(0.3 * _wander(rng, count, 12))
+    return (0.2 + morning + evening) * np.exp(noise * _wander(rng, count, 12))
 
 
 def _sunshine(rng: np.random.Generator, count: int, winter: float) -> Matrix:
