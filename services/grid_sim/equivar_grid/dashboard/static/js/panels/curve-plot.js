@@ -4,7 +4,7 @@ import { linear } from "../chart.js";
 import { html, path, setAttributes, svg, watchSize } from "../dom.js";
 import { fixed, plain } from "../format.js";
 
-const MARGIN_PU = 0.03; // as far beyond the band as the grid samples a curve
+const MARGIN_PU = 0.03; // as far beyond the DERs' bands as the grid samples a curve
 
 /** `sampled(curves)` gives the curve, and `family(curves)` the same at a few available powers. */
 export const voltVar = ({ id, q_min_kvar, q_max_kvar }) => ({
@@ -43,13 +43,13 @@ function labelWidth({ q_min_kvar, q_max_kvar, curtail, p_peak_kw }) {
 }
 
 /** `kind` is `voltVar(der)` or `voltWatt(der)`. */
-export function curvePlot(der, kind, style, band) {
+export function curvePlot(der, kind, style, band, widest) {
   const backdrop = svg("g");
   const point = svg("circle", { class: `point ${style}`, r: 6 });
   const measured = svg("circle", { class: "measured", r: 5 });
   const plot = svg("svg", { role: "img", "aria-label": kind.label }, backdrop, measured, point);
   const element = html("div", { class: "chart" }, plot);
-  const [low, high] = [band.v_min_pu - MARGIN_PU, band.v_max_pu + MARGIN_PU];
+  const [low, high] = [widest.v_min_pu - MARGIN_PU, widest.v_max_pu + MARGIN_PU];
   const size = watchSize(element, () => (draw(), move()));
   let [curves, state, x, y] = [];
 

@@ -23,11 +23,15 @@ const SETPOINTS = {
 
 export function dersPanel(live) {
   const { ders, der_bands } = live.study;
+  const widest = {
+    v_min_pu: Math.min(...der_bands.map((band) => band.v_min_pu)),
+    v_max_pu: Math.max(...der_bands.map((band) => band.v_max_pu)),
+  };
   const [filter, more] = [byId("der-filter"), byId("der-more")];
   const show = keyedList(
     byId("ders"),
     (item) => item.n,
-    ({ der, n }) => card(der, derStyle(ders, n), der_bands[n]),
+    ({ der, n }) => card(der, derStyle(ders, n), der_bands[n], widest),
   );
   let limit = FIRST_CARDS;
 
@@ -63,13 +67,13 @@ export function dersPanel(live) {
   return update;
 }
 
-function card(der, style, band) {
+function card(der, style, band, widest) {
   const [badge, voltage, setpoint] = [html("span"), html("span"), html("span")];
   const power = html("span");
   const [produced, curtailed] = [html("span"), html("span")];
   const trouble = html("p", { class: "trouble" });
-  const plot = curvePlot(der, voltVar(der), style, band);
-  const wattPlot = der.curtail ? curvePlot(der, voltWatt(der), style, band) : undefined;
+  const plot = curvePlot(der, voltVar(der), style, band, widest);
+  const wattPlot = der.curtail ? curvePlot(der, voltWatt(der), style, band, widest) : undefined;
   const title = html("h3", {}, der.id, html("small", {}, `bus ${der.bus}`));
   const element = html(
     "li",
