@@ -1,5 +1,6 @@
 """The check against the engine's own run: each fault is put back, and must be named."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -112,6 +113,29 @@ def test_a_study_on_other_profiles_is_checked_at_nominal_load(alarms, monkeypatc
 def test_a_unit_that_the_engine_turns_into_an_impedance_is_named(alarms):
     (note,) = alarms(f"{HOUSE}New PVSystem.roof {THREE} kva=90 pmpp=90 vmaxpu=1.005 daily=sun")
     assert "in the power of pvsystem.roof" in note
+
+
+def test_a_fuse_that_blows_in_the_engine_is_named(alarms):
+    (note,) = alarms(f"{HOUSE}New Fuse.f monitoredobj=line.a ratedcurrent=13")
+    assert "hour 12, fuse.f operates" in note
+
+
+def test_a_voltage_that_no_element_explains_is_named_by_its_node(alarms, monkeypatch):
+    monkeypatch.setattr(shapes_read._Reader, "_source", lambda _: None)
+    (note,) = alarms(f"{HOUSE}New LoadShape.v npts=1 mult=[1.05]\nEdit Vsource.source daily=v")
+    assert re.search(r"h[a-z]+\.\d is at 1\.0[45]\d+ p\.u\. in OpenDSS, and [01]\.\d+ in", note)
+
+
+def test_two_solutions_are_told_apart_from_a_fault(alarms):
+    """The load rises through its limit and falls again, and the engine lags on the way."""
+    points = " ".join(f"{1.1 - abs(n - 48) / 160:.4f}" for n in range(96))
+    elements = (
+        f"New LoadShape.ramp npts=96 minterval=15 mult=[{points}]\n"
+        "New Load.motor bus1=home kv=0.4 kw=100 kvar=600 model=3 daily=ramp"
+    )
+    (note,) = alarms(elements)
+    assert "load.motor jumps" in note
+    assert not alarms(elements, profiles='train = { source = "model", days = 9 }')
 
 
 def test_the_heaviest_step_of_a_long_shape_is_among_those_checked(alarms):

@@ -38,11 +38,12 @@ def test_a_battery_gives_what_it_holds_above_its_reserve_and_no_more(tmp_path):
         f"New LoadShape.swing npts=4 interval=6 mult=[1 -1 0.5 -0.2]\n{HOURLY}"
         f"New Storage.b bus1=home.2 {ONE} kwrated=9 pf=0.9 dispmode=follow daily=swing",
         f"{BATTERY}\nNew StorageController.c element=line.a monphase=avg kwtarget=22",
+        f"{DRAINING}~ vmaxpu=0.9",
         PEAKER,
         f"{HOURLY}New Generator.g {THREE} kw=8 usefuel=yes fuelkwh=60",
         SMART,
     ],
-    ids=["shape", "controller", "load level", "fuel", "InvControl"],
+    ids=["shape", "controller", "as an impedance", "load level", "fuel", "InvControl"],
 )
 def test_what_is_dispatched_moves_as_in_the_engine(tmp_path, elements, on_engine):
     study = street_study(tmp_path, elements)

@@ -2,7 +2,7 @@
 
 import hashlib
 import pickle
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +14,7 @@ from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Controls, Generator, Link, feeder_repr
 from equivar.feeder.opendss.extract import Compiled, compile_circuit
-from equivar.plant.base import Model, Plant
+from equivar.plant.base import Model, Plant, Scenarios
 from equivar.plant.opendss.buses import Port
 from equivar.plant.opendss.circuit import Circuit
 from equivar.plant.opendss.engine import Command, Engine
@@ -168,6 +168,12 @@ class OpenDssFeeder:
         if self._compiled is None:
             return OpenDssPlant(self.circuit, ports, self.live)
         return self._compiled.plant(ports)
+
+    def node_volts(self, scenario: Scenarios, nodes: Iterable[str]) -> ComplexArray | None:
+        """The compiled power flow with no DER, at nodes such as `675.2`, if there is one."""
+        if not self._compiled or (volts := self._compiled.plant({}).node_volts(scenario)) is None:
+            return None
+        return volts[[self._compiled.node_of[node] for node in nodes]]
 
     @cached_property
     def _compiled(self) -> Compiled | None:

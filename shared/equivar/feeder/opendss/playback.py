@@ -7,7 +7,7 @@ import numpy as np
 from equivar.arrays import ComplexArray
 from equivar.errors import InputError
 from equivar.feeder.opendss.feeder import OpenDssFeeder
-from equivar.feeder.opendss.untouched import UntouchedModel
+from equivar.feeder.opendss.untouched import PROTECTION, UntouchedModel
 
 _recording = Lock()
 """A service reads one schedule from several threads, and an engine is for one at a time."""
@@ -51,6 +51,7 @@ class Recording:
     def _record(self, stop: int) -> None:
         if self._model is None:
             self._model, self._solved = UntouchedModel(self._feeder), 0
+            self._model.engine.do(*(f"disable {kind}.*" for kind in PROTECTION))  # as in a run
             self._model.start(self._mode, self._step_s)
         for step in range(self._solved, stop):
             self._model.solve(step)  # if it fails, its last iteration counts, as on its monitors

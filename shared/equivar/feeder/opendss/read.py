@@ -14,6 +14,7 @@ from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.generators import misrated, nameplates, own_curves
 from equivar.feeder.opendss.positive import phases_per_conductor, reporting_factor, run_evenly
 from equivar.feeder.opendss.script import Script, read_script
+from equivar.feeder.opendss.untouched import PROTECTION
 from equivar.plant.opendss.buses import Bus, describe_buses
 from equivar.plant.opendss.circuit import Circuit
 from equivar.plant.opendss.engine import SOLVE, Command, Engine
@@ -34,7 +35,6 @@ _MOST_CONTROL_ROUNDS = 100
 """Three times what a regulator needs to cross its 32 steps singly. More means hunting."""
 _CONTROL_MODES: dict[int, Controls] = {-1: "frozen", 2: "timed"}
 """By the engine's number for its ControlMode, here Off and Time. In the others no time passes."""
-_PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")
 _FIXED_KVAR_MODELS = LoadModel.FIXED_Q, LoadModel.FIXED_REACTANCE
 
 
@@ -113,7 +113,7 @@ class _Reader:
             raise InputError(f"{origin}: it has no `New Circuit`. Name the model's master file.")
         self.apply("makebuslist")
         self.elements = survey(self.engine)
-        if self._enabled(*_PROTECTION):  # a solve may yet open a switch
+        if self._enabled(*PROTECTION):  # a solve may yet open a switch
             self.apply(SOLVE)
             self.elements = survey(self.engine)
         if problems := list(refusals(self.engine, self._enabled(), script.commands, origin)):
@@ -210,7 +210,7 @@ class _Reader:
             "and under as-is.",
             [element.name for element in self._enabled(*DISPATCHERS)],
         )
-        self._disable([*self._enabled(*DISPATCHERS, *_PROTECTION), *units])
+        self._disable([*self._enabled(*DISPATCHERS, *PROTECTION), *units])
         return found
 
     def take_loads(

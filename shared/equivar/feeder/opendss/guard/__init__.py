@@ -20,7 +20,10 @@ from equivar.plant.opendss.switchgear import find_devices, positions
 
 _AGREEMENT_PU = 1e-5
 """A tenth of what counts as a violation, and ten times the engine's tolerance."""
+_ITERATIONS = 20
 _SAME_TAP = 1e-3
+_MOST_FAILURES = 3
+"""Steps that the engine may fail at. Each can take it thousands of power flows."""
 
 
 def nominal_notes(feeder: OpenDssFeeder) -> tuple[str, ...]:
@@ -45,14 +48,20 @@ def series_notes(
     `explained` are the elements that a note already says are not followed.
     """
     guard = _Guard(feeder, explained)
+    switches, failures = guard.model.switches(), 0
     guard.model.start(mode, step_s)
     scenarios = replace(scenarios, lasts_s=step_s * np.diff([*steps, steps[-1] + 1.0]))
     for row, step in enumerate(steps):
-        when = f"At hour {(step + 1) * step_s / 3600:.6g}"
-        if guard.model.solve(step):
-            guard.compare(scenarios[row : row + 1], when)
+        when, solved = f"At hour {(step + 1) * step_s / 3600:.6g}", guard.model.solve(step)
+        if moved := [name for name, now in guard.model.switches().items() if now != switches[name]]:
+            guard.findings.switched(moved, when)
+            break  # it is another network from here on
+        if solved:
+            guard.compare(scenarios[row : row + 1], when, in_turn=step == row)
         else:
             guard.skip(scenarios[row : row + 1], when)
+            if (failures := failures + 1) == _MOST_FAILURES:
+                break
     return guard.findings.notes()
 
 
@@ -71,12 +80,16 @@ class _Guard:
         # Nothing is known of what a source draws, so one that is not followed explains anything.
         self._comparable = set(explained) <= set(self._elements.names)
 
-    def compare(self, scenario: Scenarios, when: str) -> None:
-        """With the step that the engine has just solved."""
-        scenario, volts = self._played_back(scenario), self.model.engine.vectors()[0].copy()
-        theirs = positions(self.model.engine, self._devices)
-        powers = list(self._elements.differences(self._drawn_kva(scenario), volts))
-        alike = self._comparable and self._voltages_agree(scenario, theirs, volts, when, powers)
+    def compare(self, scenario: Scenarios, when: str, *, in_turn: bool = False) -> None:
+        """With the step that the engine has just solved, `in_turn` if after all earlier ones."""
+        scenario, engine = self._played_back(scenario), self.model.engine
+        theirs = positions(engine, self._devices)
+        held = replace(scenario, taps=theirs[None] if self._devices else None)
+        v_pu = self._plant.solve(held, held.der_kw).v_pu[0]
+        powers = list(self._elements.differences(self._drawn_kva(scenario), engine.vectors()[0]))
+        alike = self._comparable and self._gaps_pu(v_pu).max() <= self._tolerance_pu
+        if self._comparable and not (alike or powers):
+            self._report_voltage(held, v_pu, when, in_turn)
         if not (alike and self._feeder.on_engine):  # where loads may do more than ports know of
             for name, their_kva, our_kva in powers:
                 self.findings.power(name, when, their_kva, our_kva)
@@ -115,20 +128,35 @@ class _Guard:
             storage_kva = scenario.storage_kva[0]
         return np.concatenate([shared.load_kva[0], storage_kva, shared.generator_kva[0]])
 
-    def _voltages_agree(
-        self, scenario: Scenarios, taps: Vector, volts: ComplexArray, when: str, causes: object
-    ) -> bool:
-        """Where they do not and there are no `causes`, that is a finding of its own."""
-        held = replace(scenario, taps=taps[None] if self._devices else None)
-        ours, ports = self._plant.solve(held, held.der_kw).v_pu[0], self._ports
-        theirs = np.abs(volts[ports["into"]] - volts[ports["out_of"]]) * ports["pu_per_volt"]
-        n = int(np.abs(ours - theirs).argmax())
-        if (gap_pu := abs(ours[n] - theirs[n])) <= self._tolerance_pu:
-            return True
-        if not causes:
-            loads = self._elements.near_a_jump(volts, 2 * gap_pu)
-            self.findings.voltage(self._plant.nodes[n], when, theirs[n], ours[n], loads)
-        return False
+    def _engines_v_pu(self) -> Vector:
+        volts, ports = self.model.engine.vectors()[0], self._ports
+        return np.asarray(abs(volts[ports["into"]] - volts[ports["out_of"]]) * ports["pu_per_volt"])
+
+    def _gaps_pu(self, v_pu: Vector) -> Vector:
+        return np.abs(v_pu - self._engines_v_pu())
+
+    def _report_voltage(self, held: Scenarios, v_pu: Vector, when: str, in_turn: bool) -> None:
+        """Of two solutions the engine takes the one nearer its last, which counts only in turn."""
+        volts, n = self.model.engine.vectors()[0], int(self._gaps_pu(v_pu).argmax())
+        theirs = self._engines_v_pu()[n]
+        loads = self._elements.near_a_jump(volts, 2 * abs(v_pu[n] - theirs))
+        if not (loads and self._may_be_a_solution(held, v_pu)):
+            self.findings.voltage(self._plant.nodes[n], when, theirs, v_pu[n], jumping=())
+        elif in_turn:
+            self.findings.voltage(self._plant.nodes[n], when, theirs, v_pu[n], jumping=loads)
+
+    def _may_be_a_solution(self, held: Scenarios, v_pu: Vector) -> bool:
+        """Whether the engine, started at the plant's voltages, stays there."""
+        engine = self.model.engine
+        if (ours := self._feeder.node_volts(held, engine.node_index())) is None:
+            return self._feeder.on_engine
+        volts = engine.vectors()[0]
+        own, volts[1:] = volts.copy(), ours
+        for _ in range(_ITERATIONS):
+            engine.iterate()
+        stays = self._gaps_pu(v_pu).max() <= self._tolerance_pu
+        volts[:] = own
+        return bool(stays)
 
     def _follow(self, scenario: Scenarios, theirs: Vector) -> Vector:
         """Where the plant's controls go in this step. They are then put where the engine's are.

@@ -15,6 +15,7 @@ _TWO_SOLUTIONS = (
     "The kvar of {} jumps at its Vminpu or Vmaxpu, so beside that voltage there are two power "
     "flows, and OpenDSS may find the other one."
 )
+_SWITCHED = f"{_DIFFERS} in the state of {{}}."
 _UNSOLVED = "What is played back for {} may be wrong."
 
 
@@ -51,6 +52,11 @@ class Findings:
         values = f"{when}, {node} is at {theirs:.5f} p.u. in OpenDSS, and {here}."
         kind, gap_pu = _TWO_SOLUTIONS if jumping else _VOLTAGE, np.nan_to_num(ours - theirs, nan=1)
         self._add(kind, jumping or [node], abs(gap_pu), values)
+
+    def switched(self, names: Sequence[str], when: str) -> None:
+        self._add(
+            _SWITCHED, names, 0.0, f"{when}, {names[0]} operates in OpenDSS, and never in Equivar."
+        )
 
     def unsolved(self, played_back: Sequence[str], when: str) -> None:
         if played_back:
