@@ -1,6 +1,8 @@
 import sys
+import textwrap
 from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Literal
 
 import click
 
@@ -14,8 +16,9 @@ from equivar_cli.output import print_json, print_payers, print_table, progress_b
 @click.option(
     "--controller",
     metavar="WHAT",
-    help="A controller of your own, run uncertified: module:Class, file.py:Class, curve.onnx, or "
-    "a folder with an ONNX curve for each DER.",
+    help="as-is for what the feeder's own model sets, or a controller of your own, run "
+    "uncertified: module:Class, file.py:Class, curve.onnx, or a folder with an ONNX curve for "
+    "each DER.",
 )
 @click.option("--profiles", type=PATH, help="Profile file to run in place of the study's.")
 @epsilon_option
@@ -32,17 +35,20 @@ def command(
 ) -> None:
     """Run a study in this process, and report violations, loss and curtailment."""
     from equivar import load_bundle, load_study, simulate
+    from equivar.control.inverter import AS_IS
     from equivar.metrics import METRICS
     from equivar.plant.loading import loading_text
     from equivar.simulation.simulate import Control
+    from equivar.study.as_is import IDLE_BASELINE, OWN_BASELINE, as_is
+    from equivar.study.invented import invented_solar
 
     if models is not None and controller is not None:
         raise click.UsageError("Give --models or --controller, not both.")
-    if models is None and controller is None and epsilon is not None:
+    if models is None and controller in (None, AS_IS) and epsilon is not None:
         raise click.UsageError("--epsilon needs --models, or an ONNX curve as --controller.")
     study = load_study(study_path, run_profiles=profiles)
-    control: Control = None
-    title, certified, cautions = "No control", None, []
+    control: Control | Literal["as-is"] = None
+    title, certified, cautions = IDLE_BASELINE.title, None, []
     if models is not None:
         bundle = load_bundle(models)
         control = fleet = bundle.fleet(study, epsilon, force=force)
@@ -50,22 +56,31 @@ def command(
         cautions = bundle.certificate.warnings(fleet.epsilon)
     warn(cautions)
     with progress_bars() as progress, redirect_stdout(sys.stderr):  # a controller may print
-        if controller is not None:
+        if controller == AS_IS:
+            control, title = AS_IS, OWN_BASELINE.title
+        elif controller is not None:
             from equivar.controllers.load import controller_name, load_controller
 
             control = load_controller(controller, [der.id for der in study.ders], epsilon)
             title, certified = f"{controller_name(controller)} (uncertified)", False
         run = simulate(study, control, progress=progress)
-        runs = {title: run}
-        if control is not None and not as_json:
-            runs = {"No control": simulate(study, progress=progress), **runs}
-    warn(run.warnings)
+        runs = {}
+        if not as_json:
+            runs[IDLE_BASELINE.title] = (
+                run if control is None else simulate(study, progress=progress)
+            )
+            if controller != AS_IS and as_is(study).differs:
+                runs[OWN_BASELINE.title] = simulate(study, AS_IS, progress=progress)
+        runs[title] = run
+    warn(list(dict.fromkeys([*run.warnings, *runs.get(OWN_BASELINE.title, run).notes])))
     label = study.run.profiles.label
     if as_json:
         labels = {"certified": certified, "warnings": cautions + run.warnings}
         print_json({"profiles": label, **run.metrics(), **labels})
         return
     click.echo(f"{study.name}: {len(run.times)} steps of {run.step_minutes:g} min from {label}\n")
+    if invented := invented_solar(study):
+        click.echo(f"{textwrap.fill(invented, 100)}\n")
     columns = {name: each.metrics() for name, each in runs.items()}
     rows = [
         [metric.label, *(metric.text(figures[name]) for figures in columns.values())]

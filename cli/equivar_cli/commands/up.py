@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 @study_argument
 @click.option("--models", type=PATH, help="Serve this bundle, and do not train.")
 @click.option(
+    "--controller",
+    type=click.Choice(["as-is"]),
+    help="Run what the feeder's own model sets, with no bundle and no trainer.",
+)
+@click.option(
     "--port",
     type=click.IntRange(1, 65534),
     default=8000,
@@ -66,14 +71,17 @@ def command(study_path: Path | None, restart: bool, as_json: bool, **options: An
     from equivar_cli.supervisor.preflight import require_ports
     from equivar_cli.supervisor.processes import interrupt_on_stop_signals
 
-    require_extra(trains=options["models"] is None)
+    options["as_is"] = as_is = options.pop("controller", None) is not None
+    if as_is and (options["models"] or options["epsilon"]):
+        raise click.UsageError("--controller as-is takes no --models and no --epsilon.")
+    require_extra(trains=not as_is and options["models"] is None)
     require_ports(options["host"], options["port"], insecure=options["insecure"])
     options["store"] = options["store"] or Path(".equivar", str(options["port"]))
     with suppress(KeyboardInterrupt), interrupt_on_stop_signals(), ExitStack() as running:
         from equivar import load_bundle, load_study
         from equivar_cli.supervisor.stack import Settings, Stack, watch
 
-        study, settings = load_study(study_path), Settings(**options)
+        study, settings = load_study(study_path), Settings(**options, with_trainer=not as_is)
         warn(study.notes)
         if settings.models:
             bundle = load_bundle(settings.models)
@@ -81,30 +89,43 @@ def command(study_path: Path | None, restart: bool, as_json: bool, **options: An
             warn(bundle.certificate.warnings(fleet.epsilon))
         with progress_bars() as progress:
             stack = running.enter_context(Stack(study, settings, progress))
-        active = stack.client.bundle()
-        if not settings.models:  # it has only now been trained
-            warn(active.certificate.warnings(active.epsilon))
-        origin = _origin(stack, active.id)
+        bundle_json = None if as_is else _bundle(stack)
         if as_json:
             pids = {process.name: process.pid for process in stack.supervisor.processes}
-            running_bundle = active.model_dump(include={"id", "method", "epsilon"})
-            urls = {"grid": stack.url, "trainer": stack.trainer_url}
-            print_json(urls | {"pids": pids, "bundle": running_bundle | {"origin": origin}})
+            urls = {"grid": stack.url, "trainer": None if as_is else stack.trainer_url}
+            print_json(urls | {"pids": pids, "bundle": bundle_json})
         else:
-            der = study.ders[0]
-            load = json.dumps({"bus": der.bus, "p_kw": round(der.q_max_kvar - der.q_min_kvar) / 4})
-            token = ' -H "Authorization: Bearer $EQUIVAR_TOKEN"' * ("#" in stack.dashboard_url)
-            click.echo(
-                f"{study.name} is running, with agents for {len(stack.agents)} of "
-                f"{len(study.ders)} DERs. Ctrl-C stops it.\n"
-                f"  Bundle      {active.id}, {active.method}, ε = {active.epsilon:.3g}: {origin}\n"
-                f"  Dashboard   {stack.dashboard_url}\n"
-                f"  API         {stack.url}/docs\n"
-                f"  Trainer     {stack.trainer_url}/v1/bundles\n"
-                f"  Logs        {stack.supervisor.logs}\n"
-                f"  Add a load  curl{token} {stack.url}/v1/perturbations -d {shlex.quote(load)}"
-            )
+            _print_running(stack, bundle_json)
         watch(stack, warn, restart=restart)
+
+
+def _bundle(stack: "Stack") -> dict[str, Any]:
+    """The one that runs."""
+    active = stack.client.bundle()
+    if not stack.settings.models:  # it has only now been trained
+        warn(active.certificate.warnings(active.epsilon))
+    found = active.model_dump(include={"id", "method", "epsilon"})
+    return found | {"origin": _origin(stack, active.id)}
+
+
+def _print_running(stack: "Stack", bundle: dict[str, Any] | None) -> None:
+    study, der = stack.study, stack.study.ders[0]
+    load = json.dumps({"bus": der.bus, "p_kw": round(der.q_max_kvar - der.q_min_kvar) / 4})
+    token = ' -H "Authorization: Bearer $EQUIVAR_TOKEN"' * ("#" in stack.dashboard_url)
+    lines = {
+        "Controller": None if bundle else "as-is: what the feeder's own model sets",
+        "Bundle": bundle and "{id}, {method}, ε = {epsilon:.3g}: {origin}".format(**bundle),
+        "Dashboard": stack.dashboard_url,
+        "API": f"{stack.url}/docs",
+        "Trainer": stack.trainer and f"{stack.trainer_url}/v1/bundles",
+        "Logs": stack.supervisor.logs,
+        "Add a load": f"curl{token} {stack.url}/v1/perturbations -d {shlex.quote(load)}",
+    }
+    click.echo(
+        f"{study.name} is running, with agents for {len(stack.agents)} of {len(study.ders)} DERs. "
+        "Ctrl-C stops it."
+    )
+    click.echo("\n".join(f"  {title:<12}{text}" for title, text in lines.items() if text))
 
 
 def _origin(stack: "Stack", bundle_id: str) -> str:

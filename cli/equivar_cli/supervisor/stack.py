@@ -14,6 +14,7 @@ from typing import NoReturn, Self
 from equivar.bundle.manifest import Manifest
 from equivar.client import GridClient, RefusedError
 from equivar.client.http import Service
+from equivar.control.inverter import AS_IS
 from equivar.errors import InputError, ServiceError, listing
 from equivar.progress import Progress, quiet
 from equivar.study.model import Study
@@ -72,6 +73,8 @@ class Settings:
     """How long an agent has to answer, in place of the study's; `math.inf` for no limit."""
     speed: float = 1.0
     """Of the real-time clock."""
+    as_is: bool = False
+    """The agents run the model's own settings. That takes no bundle and no trainer."""
 
     def __post_init__(self) -> None:
         check_timing(self.deadline_s, self.speed)
@@ -189,6 +192,7 @@ class Stack:
         options += [*trainer, *(["--models", settings.models] if settings.models else [])]
         options += ["--epsilon", settings.epsilon] if settings.epsilon else []
         options += ["--force"] if settings.force else []
+        options += ["--as-is"] if settings.as_is else []
         fresh = [] if settings.resume else ["--fresh"]
         self.grid = self._start_service("grid", self._port, [*options, *fresh])
         self.grid.command = [word for word in self.grid.command if word not in fresh]  # on restart
@@ -198,6 +202,7 @@ class Stack:
         for group in self._groups:
             ders = [word for der_id in group for word in ("--der", der_id)]
             options = [*ders, "--grid", self.url, *trainer, "--transport", settings.transport]
+            options += ["--controller", AS_IS] if settings.as_is else []
             self.start_agent(_module("agent", options), *group)
         # An agent that a user kills the moment it is online must not fail the start.
         self._await_statuses(("online", "outage", "dead"), START_TIMEOUT_S)

@@ -22,7 +22,7 @@ from equivar.wire.agent import Join, Transport
     "--controller",
     metavar="WHAT",
     help="Run this, uncertified, in place of the bundle: module:Class, file.py:Class, curve.onnx, "
-    "or a folder with an ONNX curve for each DER.",
+    "a folder with an ONNX curve for each DER, or as-is on a grid with --as-is.",
 )
 @click.option("--epsilon", type=float, help="Step size, in place of the bundle's.")
 @click.option("--force", is_flag=True, help="Run an ε outside the certificate.")
@@ -48,7 +48,8 @@ def command(
     _keep_small()
     from equivar.client.http import Service
     from equivar.client.link import Link
-    from equivar_agent.agent import CurveAgent, OwnAgent
+    from equivar.control.inverter import AS_IS
+    from equivar_agent.agent import AsIsAgent, ControllerAgent, CurveAgent, OwnAgent
     from equivar_agent.curves import BundleCache
     from equivar_agent.status import serve_status
 
@@ -62,10 +63,12 @@ def command(
     status_url = local_url(host, listener.getsockname()[1]) + "/v1/status"
     join = validate(Join, claim | {"status_url": status_url}, "the options")
     link = Link(grid_url, join, token, transport)
-    agent: CurveAgent | OwnAgent
+    agent: CurveAgent | ControllerAgent
     if controller is None:
         sources = [Service(url, link.credential) for url in (trainer_url, grid_url) if url]
         agent = CurveAgent(link, BundleCache(sources, der_ids), epsilon, force)
+    elif controller == AS_IS:
+        agent = AsIsAgent(link, der_ids, epsilon)
     else:
         agent = OwnAgent(link, controller, der_ids, epsilon)
     serve_status(listener, agent.status, token)

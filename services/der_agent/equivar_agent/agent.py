@@ -1,4 +1,4 @@
-"""What answers the grid's rounds: the learned rule, or a user's controller.
+"""What answers the grid's rounds: the learned rule, the model's settings, or a user's controller.
 
 The rule keeps no q or cap of its own, so it returns with no jump. Only the agent's own options can
 name a controller, never the grid.
@@ -9,12 +9,22 @@ from collections.abc import Sequence
 from math import isfinite
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from equivar.client.agent import answer_of
 from equivar.client.link import Link
-from equivar.control.controller import controllers_for, follow, reset_all
+from equivar.control.controller import (
+    Controllers,
+    CurveController,
+    controllers_for,
+    follow,
+    reset_all,
+)
+from equivar.control.inverter import AS_IS, Inverter
+from equivar.control.own_curves import own_curves
 from equivar.controllers.load import load_controller
-from equivar.errors import CertificateError
-from equivar.wire.agent import Answer, Message
+from equivar.errors import CertificateError, InputError
+from equivar.wire.agent import Answer, Message, OwnSettings, Welcome
 from equivar_agent.curves import BundleCache, Loaded
 
 _log = logging.getLogger(__name__)
@@ -96,17 +106,12 @@ def _add_setpoints(answer: Answer, message: Message, loaded: Loaded, epsilon: fl
             answer.p_max_kw[der] = setpoint.p_max_kw
 
 
-class OwnAgent:
-    def __init__(
-        self, link: Link, controller: str, der_ids: Sequence[str], epsilon: float | None
-    ) -> None:
-        source = load_controller(controller, der_ids, epsilon, whole_fleet=False)
-        self._link, self._name = link, controller
-        self._controllers = controllers_for(source, der_ids)
+class ControllerAgent:
+    def __init__(self, link: Link, name: str, controllers: Controllers) -> None:
+        self._link, self._name, self._controllers = link, name, controllers
         self._last: tuple[Message, Answer] = Message(), Answer()
         self._rounds = 0
         self._episode: int | None = None
-        _log.warning("Uncertified: no stability certificate covers %s", controller)
 
     def respond(self, message: Message) -> Answer:
         if message.episode not in (None, self._episode):
@@ -130,6 +135,37 @@ class OwnAgent:
             "q_kvar": _for_json(answer.q_kvar),
             "p_max_kw": _for_json(answer.p_max_kw),
         }
+
+
+class OwnAgent(ControllerAgent):
+    def __init__(
+        self, link: Link, controller: str, der_ids: Sequence[str], epsilon: float | None
+    ) -> None:
+        source = load_controller(controller, der_ids, epsilon, whole_fleet=False)
+        super().__init__(link, controller, controllers_for(source, der_ids))
+        _log.warning("Uncertified: no stability certificate covers %s", controller)
+
+
+class AsIsAgent(ControllerAgent):
+    """Takes the model's settings from the grid, each time that it joins."""
+
+    def __init__(self, link: Link, der_ids: Sequence[str], epsilon: float | None) -> None:
+        super().__init__(link, AS_IS, {})
+        self._der_ids, self._epsilon = der_ids, epsilon
+        self._welcome: Welcome | None = None
+
+    def respond(self, message: Message) -> Answer:
+        if (welcome := self._link.welcome) and welcome is not self._welcome:
+            if (settings := welcome.as_is) is None:
+                raise InputError(f"{self._link.grid.url} was not started with --as-is.")
+            self._welcome = welcome
+            self._controllers = {der: self._controller(settings, der) for der in self._der_ids}
+        return super().respond(message)
+
+    def _controller(self, settings: OwnSettings, der_id: str) -> CurveController:
+        inverter = TypeAdapter(Inverter).validate_python(settings.inverters.get(der_id, {}))
+        curve, cap = own_curves(inverter)
+        return CurveController(curve, self._epsilon or settings.epsilon, cap)
 
 
 def _for_json(values: dict[str, float | None]) -> dict[str, float | None]:

@@ -36,6 +36,11 @@ _PATH = click.Path(path_type=Path)
 @click.option("--fresh", is_flag=True, help="Start at round 0, not where the store left off.")
 @click.option("--epsilon", type=float, help="Step size for the fleet, in place of the bundle's.")
 @click.option("--force", is_flag=True, help="Run an ε outside the certificate.")
+@click.option(
+    "--as-is",
+    is_flag=True,
+    help="Give the DERs the model's own ratings and settings, for agents with --controller as-is.",
+)
 @click.option("--insecure", is_flag=True, help="Listen beyond loopback without EQUIVAR_TOKEN.")
 def command(
     study: Path | None,
@@ -51,6 +56,7 @@ def command(
     insecure: bool,
     speed: float,
     deadline: float | None,
+    as_is: bool = False,
 ) -> None:
     """Simulate a study's feeder for agents to control.
 
@@ -59,6 +65,8 @@ def command(
     start_logging("grid")
     if epsilon is not None and not 0 < epsilon <= 1:
         raise InputError(f"--epsilon must be above 0 and at most 1, not {epsilon:g}.")
+    if as_is and (models or trainer_url or epsilon):
+        raise InputError("--as-is runs no bundle, so it takes no --models, --trainer or --epsilon.")
     check_timing(deadline, speed)
     with ExitStack() as stack:
         listener = stack.enter_context(listen(host, port, insecure=insecure))
@@ -74,7 +82,7 @@ def command(
         bundle = None if models is None else load_bundle(models)
         token = operator_token()
         options = Options(
-            store, clock, trainer_url, bundle, epsilon, force, token, fresh, deadline, speed
+            store, clock, trainer_url, bundle, epsilon, force, token, fresh, deadline, speed, as_is
         )
         service = GridService(load_study(study), options)
         url = local_url(host, listener.getsockname()[1])

@@ -2,16 +2,18 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from equivar.bundle.store import Bundle
 from equivar.client.http import Service
 from equivar.errors import InputError
 from equivar.simulation.world import World
+from equivar.study.as_is import as_is
 from equivar.study.model import Study
+from equivar.wire.agent import OwnSettings
 from equivar.wire.grid import Mode
 from equivar_grid.grid import Grid
 from equivar_grid.rollout import Rollout
@@ -37,12 +39,19 @@ class Options:
     deadline_s: float | None = None
     """In place of the study's; infinite to wait without limit."""
     speed: float = 1.0
+    as_is: bool = False
+    """The DERs have the ratings and settings of the feeder's own model."""
 
 
 class GridService:
     """Goes on from the store's checkpoint if that is of the same study; else starts afresh."""
 
     def __init__(self, study: Study, options: Options) -> None:
+        self._as_is = as_is(study) if options.as_is else None
+        if self._as_is:
+            study = self._as_is.study
+            for note in self._as_is.notes:
+                _log.warning(note)
         self.options, digest = options, study_digest(study)
         trainer = Service(options.trainer_url, options.token) if options.trainer_url else None
         self._writer = Writer(options.store, study.spec.emulation.retain_mb * 1e6)
@@ -93,6 +102,14 @@ class GridService:
         finally:
             await grid.recorder.close()
             self._writer.close()
+
+    def own_settings(self, der_ids: Collection[str]) -> OwnSettings | None:
+        """None unless the grid runs `as-is`."""
+        if self._as_is is None:
+            return None
+        fleet, curved = self._as_is.fleet, self._as_is.curved
+        inverters = {name: asdict(curved[name]) for name in der_ids if name in curved}
+        return OwnSettings(epsilon=fleet.epsilon if fleet else 1.0, inverters=inverters)
 
     def dismiss(self) -> None:
         """Let waiting requests end, ahead of a shutdown."""

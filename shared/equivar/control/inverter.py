@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import hypot, inf
-from typing import Literal
+from typing import Final, Literal
 
 import numpy as np
 
 from equivar.arrays import Array, ComplexArray, Vector
+
+AS_IS: Final = "as-is"
+"""The name of the controller under which each DER does this."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,7 @@ class Inverters:
         self._has_var_curve = np.array([bool(each.volt_var) for each in inverters], dtype=bool)
         self._has_watt_curve = np.array([bool(each.volt_watt) for each in inverters], dtype=bool)
         self._most_set_kvar = np.array([_most_set_kvar(each) for each in inverters])
+        self._shaped_from_kw = np.array([_shaped_from_kw(each) for each in inverters])
 
     def kva(self, kw: Array) -> ComplexArray:
         """At their power factor or kvar, inside their limits, with no curve acting."""
@@ -96,14 +100,19 @@ class Inverters:
         """What is left of `kw` where the power factor is kept at a kvar limit."""
         return np.where(self._has_var_curve, kw, self._within_kvar_limits(kw).real)
 
-    def q_range(self, kw: Array) -> tuple[Array, Array]:
+    def q_range(self, kw: Array, shaped_kvar: Array | float = np.nan) -> tuple[Array, Array]:
         """Lowest and highest q. They are one value for an inverter that reads no voltage.
 
         A Volt/Watt curve lowers p, and so frees room for q or lowers the q of a power factor.
+        `shaped_kvar` is the q in the model's own run. It holds where `kw` does not tell the q: for
+        a machine, and for a power factor on panels that offer more than the rating lets through.
         """
         watts_first = (self._keeps == "watts") & ~self._has_watt_curve
         set_kvar = self._rated(self._within_kvar_limits(kw), watts_first).imag
         set_kvar = set_kvar.clip(-self._most_set_kvar, self._most_set_kvar)
+        shaped_kvar = np.clip(shaped_kvar, *self._kvar_limits(kw)).clip(-self._s_kva, self._s_kva)
+        is_told = np.isnan(shaped_kvar) | (kw < self._shaped_from_kw)
+        set_kvar = np.where(is_told, set_kvar, shaped_kvar)
         curtailed_kvar = np.where(self._has_watt_curve, 0.0, set_kvar)
         room_kvar = self._beside(np.where(watts_first, kw, 0.0))
         low, high = (limit.clip(-room_kvar, room_kvar) for limit in self._kvar_limits(kw))
@@ -147,14 +156,24 @@ def _most_set_kvar(inverter: Inverter) -> float:
     return inverter.s_kva * abs(inverter.kvar_per_kw) / hypot(1, inverter.kvar_per_kw)
 
 
+def _shaped_from_kw(inverter: Inverter) -> float:
+    if inverter.s_kva == inf:
+        return -inf
+    clips = inverter.kvar_per_kw and inverter.keeps == "vars" and not inverter.reads_voltage
+    return inverter.s_kva * (1 - 1e-9) if clips else inf
+
+
 class OwnLimits:
     """What such inverters, by their places among a fleet's D DERs, make of its limits [..., D]."""
 
     def __init__(self, inverters: Mapping[int, Inverter]) -> None:
         self._places, self._inverters = list(inverters), Inverters(list(inverters.values()))
 
-    def limits(self, p_kw: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        own_low, own_high = self._inverters.q_range(p_kw[..., self._places])
+    def limits(
+        self, p_kw: Array, low: Array, high: Array, own_kvar: Array | None = None
+    ) -> tuple[Array, Array]:
+        shaped_kvar = np.nan if own_kvar is None else own_kvar[..., self._places]
+        own_low, own_high = self._inverters.q_range(p_kw[..., self._places], shaped_kvar)
         return self._with(low, own_low), self._with(high, own_high)
 
     def most_kw(self, p_kw: Array) -> Array:

@@ -53,6 +53,8 @@ class Scenarios:
     """[S] the time of day. Without it, a capacitor on a clock stays as it is."""
     lasts_s: Vector | None = None
     """[S] for rows that follow each other in time. Without it, no control waits for anything."""
+    own_kvar: Matrix | None = None
+    """[S, D] the q that the model's shapes give each DER's unit, or NaN. It drives no plant."""
 
     def __len__(self) -> int:
         return len(self.load_kva)

@@ -12,7 +12,7 @@ from equivar.feeder.pandapower.networks import simbench_code
 from equivar.files import Folder
 from equivar.profiles.guard import guard_notes
 from equivar.profiles.model import DEFAULT_DAY, Profiles
-from equivar.profiles.ratings import steady_kw
+from equivar.profiles.ratings import der_peaks_kw, steady_kw
 from equivar.profiles.schedule import Schedule
 from equivar.profiles.shapes import held_notes, model_profiles, unused_shapes_notes
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
@@ -142,12 +142,13 @@ def _source(spec: ProfilesSpec, key: str, setting: Setting, feeder: Feeder) -> P
     if first.source is None:
         return _files(sources, spec, setting.folder, setting.place(key), feeder, ders)
     if first.source == "sampled":
-        profiles = sampled(feeder, ders, first, seed, spec.step_minutes or 1.0)
-        return with_steady(profiles, steady_kw(feeder, ders))
+        return _generated(
+            sampled(feeder, ders, first, seed, spec.step_minutes or 1.0), feeder, ders
+        )
     if first.source == "synthetic":
         start = first.start or DEFAULT_DAY
         profiles = synthetic_days(feeder, ders, seed, first.days, start, first.household_kw)
-        profiles = with_steady(profiles, steady_kw(feeder, ders))
+        profiles = _generated(profiles, feeder, ders)
     elif first.source == "model":
         profiles = model_profiles(feeder, ders, first, seed, setting.place(key))
     elif (code := simbench_code(setting.feeder_source)) is not None:
@@ -157,6 +158,13 @@ def _source(spec: ProfilesSpec, key: str, setting: Setting, feeder: Feeder) -> P
     else:
         raise InputError(f'{setting.place(key)}: "simbench" needs a feeder named simbench:CODE.')
     return resampled(profiles, spec.step_minutes, setting.place("step_minutes"))
+
+
+def _generated(profiles: Profiles, feeder: Feeder, ders: Sequence[Der]) -> Profiles:
+    """With each generator that is not solar held steady, and the other DERs' sun marked."""
+    steady, peaks_kw = steady_kw(feeder, ders), der_peaks_kw(feeder, ders)[0]
+    sunny = tuple(name for name, peak_kw in peaks_kw.items() if peak_kw and name not in steady)
+    return replace(with_steady(profiles, steady), synthetic_sun=sunny)
 
 
 def _files(

@@ -17,10 +17,11 @@ class Column(NamedTuple):
     """`load:<bus>:kw`, `load:<bus>:kvar`, or `pv:<name>:kw` for a DER or a feeder's generator.
 
     A model's own shapes also give `pv:<name>:kvar`, for a generator that no DER replaces; the
-    `kw` and `kvar` that each `storage` device draws; and a factor on the `source`'s `pu`.
+    `kw` and `kvar` that each `storage` device draws; and a factor on the `source`'s `pu`. Under
+    `as-is`, `own:<name>:kvar` gives a DER the q of its unit, where that is not a function of p.
     """
 
-    kind: Literal["load", "pv", "storage", "source"]
+    kind: Literal["load", "pv", "storage", "source", "own"]
     name: str
     unit: Literal["kw", "kvar", "pu"]
 
@@ -56,6 +57,8 @@ class Profiles:
     """Each load of an OpenDSS feeder has its own two columns, in order. Those of a bus add up."""
     clock_lead_s: int = 0
     """How far ahead of `times` a feeder's own clocks are. OpenDSS solves a step at its end."""
+    synthetic_sun: tuple[str, ...] = ()
+    """The DERs whose solar power is made up."""
 
     def __len__(self) -> int:
         return len(self.times)

@@ -20,7 +20,7 @@ def with_playback(
 ) -> Profiles:
     """`profiles` has every step of the engine's "daily" or "yearly" `mode`, from the first.
 
-    A DER in a PVSystem's place has its sun. One in a dispatched Generator's has that one's kW,
+    A DER in a PVSystem's place has its sun. One in a dispatched Generator's has that one's power,
     times its size in `der_sizes`, which has every DER in such a unit's place.
     """
     from equivar.feeder.opendss.playback import recording
@@ -37,13 +37,15 @@ def with_playback(
             played[Column("pv", name, "kvar")] = count + n, -1.0
         elif element.startswith("generator."):
             played[Column("pv", name, "kw")] = n, -der_sizes[name]
+            played[Column("own", name, "kvar")] = count + n, -der_sizes[name]
     if not played:
         return profiles
     kept = [n for n, column in enumerate(profiles.columns) if column not in played]
     parts, factors = map(list, zip(*played.values(), strict=True))
     recorded = recording(feeder, mode, round(60 * profiles.step_minutes), len(profiles))
     # A Generator that is off draws a trickle in the engine, which is no power for a DER to have.
-    lowest = np.array([0.0 if column.name in der_sizes else -np.inf for column in played])
+    is_der_kw = [column.name in der_sizes and column.unit == "kw" for column in played]
+    lowest = np.where(is_der_kw, 0.0, -np.inf)
     note = (
         f"The power of {listing(feeder.played_back[n] for n in parts if n < count)} is played back "
         "from OpenDSS's own run of the model. It does not answer the DERs, nor the study's events "

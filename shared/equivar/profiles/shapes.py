@@ -122,6 +122,7 @@ def model_profiles(
         columns=(*own.columns, *(Column("pv", name, "kw") for name in (*sunny, *constant))),
         table=_Joined(own.table, sun, np.array([*constant.values()])),
         notes=(*notes, *assumed),
+        synthetic_sun=tuple(sunny),
     )
     return with_playback(profiles, feeder, shapes.mode, sizes)
 
@@ -150,6 +151,7 @@ class _ShapeRows:
             *(Column("load", bus, "kvar") for bus in shapes.load_buses),
             *(Column("pv", name, "kw") for name in names),
             *(Column("pv", name, "kvar") for name in names if name not in der_sizes),
+            *(Column("own", name, "kvar") for name in names if name in der_sizes),
             *([Column("source", "source", "pu")] if shapes.source else []),
         )
 
@@ -162,6 +164,7 @@ class _ShapeRows:
             load_kva.imag,
             np.where(self._is_der, available_kw * self._sizes, made_kva.real),
             made_kva.imag[:, ~self._is_der],
+            (made_kva.imag * self._sizes)[:, self._is_der],
             self._shapes.source_scale(rows, self.step_s),
         )
         return np.hstack(parts)

@@ -132,16 +132,21 @@ class _Perturbed:
     source: Profiles
     seed: int
     is_load: Flags
+    is_drawn: Flags
+    """Columns that only `as-is` reads take no draw, so they do not change those of the loads."""
 
     def __getitem__(self, steps: slice, /) -> Matrix:
-        draws = uniform_rows([self.seed, 1], range(len(self.source))[steps], len(self.is_load))
+        rows = range(len(self.source))[steps]
+        draws = np.zeros((len(rows), len(self.is_load)))
+        draws[:, self.is_drawn] = uniform_rows([self.seed, 1], rows, int(self.is_drawn.sum()))
         noise = (2 * _PERTURBATION * draws - _PERTURBATION) * self.is_load
         return self.source.table[steps] * (1 + noise)
 
 
 def perturbed(profiles: Profiles, seed: int) -> Profiles:
     """Every load value moved by up to ±10 %."""
-    table = _Perturbed(profiles, seed, np.array([c.kind == "load" for c in profiles.columns], bool))
+    kinds = np.array([column.kind for column in profiles.columns], dtype=str)
+    table = _Perturbed(profiles, seed, kinds == "load", kinds != "own")
     return replace(profiles, label=f"{profiles.label}, loads ±10 %", table=table)
 
 

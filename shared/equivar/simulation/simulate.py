@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from math import prod
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from equivar.bundle.store import Bundle
 from equivar.control.controller import ControllerSource
 from equivar.control.der import Ratings
 from equivar.control.fleet import Fleet
+from equivar.control.inverter import AS_IS
 from equivar.errors import InputError
 from equivar.plant.base import Plant
 from equivar.profiles.schedule import Schedule
@@ -22,7 +24,7 @@ from equivar.simulation.settling import AT_REST_SHARE, NEVER_AT_REST, StepEnds, 
 from equivar.simulation.stability import StabilityWatch
 from equivar.simulation.tally import Tally
 from equivar.simulation.world import World
-from equivar.study.as_is import AS_IS, as_is
+from equivar.study.as_is import AsIs, as_is
 from equivar.study.events import Delay, Meter, Source
 from equivar.study.model import Study
 from equivar.study.uncertainty import with_source_scale
@@ -37,7 +39,7 @@ _LEAST_CHUNK_WIDTH = 20_000
 
 def simulate(
     study: Study,
-    control: Control | Literal["as-is"] = None,
+    control: Control | Literal["as-is"] | AsIs = None,
     *,
     keep_setpoints: bool = False,
     skip_settled: bool = True,
@@ -79,8 +81,13 @@ def simulate(
         raise InputError(f"most_rounds must be at least 1, not {most_rounds}.")
     notes: tuple[str, ...] = ()
     if isinstance(control, str) and control == AS_IS:
-        own = as_is(study)
-        study, control, notes = own.study, own.fleet, own.notes
+        control = as_is(study)
+    if isinstance(control, AsIs):
+        study, control, notes = (
+            replace(study, ders=control.study.ders),
+            control.fleet,
+            control.notes,
+        )
     fleet, at_rest = resolved(control, study), at_rest if skip_settled else NEVER_AT_REST
     run = _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
     return replace(run, notes=(*run.notes, *notes))
@@ -170,11 +177,13 @@ def _idle(study: Study, plant: Plant) -> Iterator[StepEnds]:
     for available in study.run.parts(len(plant.nodes)):
         q_kvar = np.clip(0.0, *ratings.limits(available.der_kw))
         produced = replace(available, der_kw=ratings.produced_kw(available.der_kw, q_kvar))
+        solved = plant.solve(produced, q_kvar)
         yield StepEnds(
-            plant.solve(produced, q_kvar),
+            solved,
             q_kvar,
             settle_rounds=np.zeros(len(q_kvar), dtype=np.int64),
             oscillating=np.zeros(q_kvar.shape, dtype=bool),
+            operations=solved.operations,
             hunts=np.tile(plant.switchgear.hunts, (len(q_kvar), 1)),
             plant=plant,
             scenarios=produced,
@@ -188,7 +197,8 @@ def _controlled(
     loop, source_scale = CompiledLoop(plant, fleet, np.zeros(len(study.ders))), None
     if errors:
         loop.bias_pu, loop.delay_rounds = errors.conditions.bias_pu, errors.conditions.delay_rounds
-        source_scale = errors.scenario.source_scale
+        if scales := [event.scale for event in study.spec.event if isinstance(event, Source)]:
+            source_scale = prod(scales)  # the world's own has the profile's first step in it too
     tail = searched_rounds(rounds, int(loop.delay_rounds.max()))
     width = max(len(plant.nodes) + tail * len(study.ders), _LEAST_CHUNK_WIDTH)
     for scenarios in study.run.parts(width):

@@ -1,27 +1,40 @@
 """The controller `as-is`: each DER does what the model sets on the unit that it replaces."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
 from equivar.control import ieee1547
 from equivar.control.der import Der, OwnDer
 from equivar.control.fleet import Fleet
-from equivar.control.inverter import Inverter, Inverters
+from equivar.control.inverter import AS_IS, Inverter, Inverters
 from equivar.control.own_curves import own_curves
 from equivar.errors import CertificateError, InputError, listing
 from equivar.feeder.base import Generator
 from equivar.study.certify import coupling_of
 from equivar.study.model import Study
 
-AS_IS = "as-is"
 _ROUNDING = 1 + 1e-5
 """A factor, so that a rating written with six digits counts as the model's."""
 _AT_REST_SHARE = 1e-4
 """What may be left of a move at the end of a step, for voltages within about 1e-5 p.u."""
+
+
+class Baseline(NamedTuple):
+    """The controller that all others are measured against."""
+
+    name: str
+    title: str
+    condition: str
+    """As it ends the sentence "The feeder stays in band …"."""
+
+
+IDLE_BASELINE = Baseline("none", "No control", "without control")
+OWN_BASELINE = Baseline(AS_IS, "As-is", "with the model's own settings")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +48,22 @@ class AsIs:
         """Whether it is anything but no control."""
         return any(isinstance(der, OwnDer) for der in self.study.ders)
 
+    @property
+    def baseline(self) -> Baseline:
+        return OWN_BASELINE if self.differs else IDLE_BASELINE
+
+    @cached_property
+    def curved(self) -> dict[str, Inverter]:
+        """By DER id, the inverters that read the voltage."""
+        inverters = {der.id: _inverter_of(der) for der in self.study.ders}
+        return {name: each for name, each in inverters.items() if each.reads_voltage}
+
     @cached_property
     def fleet(self) -> Fleet | None:
         """None if no DER reads the voltage: the limits of each are then its q."""
-        ders = self.study.ders
-        if not any(_inverter_of(der).reads_voltage for der in ders):
+        if not self.curved:
             return None
+        ders = self.study.ders
         curves, caps = zip(*(own_curves(_inverter_of(der)) for der in ders), strict=True)
         return at_stable_step(self.study, Fleet(ders, curves, 1.0, caps))
 
@@ -49,8 +72,7 @@ class AsIs:
         """Where it may not be what OpenDSS's own time series gives."""
         if self.fleet is None:
             return self._remarks
-        names = listing(der.id for der in self.study.ders if _inverter_of(der).reads_voltage)
-        found = list(self._remarks)
+        names, found = listing(self.curved), list(self._remarks)
         if self.study.spec.feeder.controls != "frozen" and self.study.plant().switchgear.names:
             found.append(
                 f"Regulators and capacitors can move before the curves of {names} come to rest. So "
@@ -86,6 +108,13 @@ def as_is(study: Study, size: float = 1.0) -> AsIs:
     notes = tuple(text.format(listing(names)) for text, names in remarks.items())
     rated = study if tuple(ders) == study.ders else replace(study, ders=tuple(ders))
     return AsIs(rated, notes)
+
+
+def without_settings(study: Study) -> Study:
+    """With plain DERs of the same ratings in place of each `OwnDer`, so that they can be idle."""
+    keys = [field.name for field in fields(Der)]
+    ders = tuple(Der(**{key: getattr(der, key) for key in keys}) for der in study.ders)
+    return study if ders == study.ders else replace(study, ders=ders)
 
 
 def at_stable_step(study: Study, fleet: Fleet) -> Fleet:

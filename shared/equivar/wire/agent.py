@@ -1,7 +1,7 @@
 """The agent protocol. An agent joins, then answers each message, over HTTP or a WebSocket."""
 
 from operator import not_
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StrictFloat, StrictInt
 
@@ -28,11 +28,21 @@ class Join(Section):
     status_url: str | None = Field(default=None, max_length=256)
 
 
+class OwnSettings(BaseModel):
+    """What the feeder's own model sets, for an agent that runs `as-is`."""
+
+    epsilon: float = Field(gt=0, le=1)
+    inverters: dict[str, dict[str, Any]]
+    """The fields of an `Inverter`, for each claimed DER that has curves. Others have one q."""
+
+
 class Welcome(BaseModel):
     session: str
     epsilon: float | None
     """An ε that the grid's operator set for the fleet, in place of the bundle's."""
     force: bool
+    as_is: OwnSettings | None = Field(default=None, exclude_if=not_)
+    """From a grid that was started with `--as-is`."""
 
 
 class Rejection(BaseModel):

@@ -14,6 +14,7 @@ import numpy as np
 from equivar.arrays import Indices
 from equivar.simulation.clock import ROUND
 from equivar.simulation.world import World
+from equivar.study.as_is import without_settings
 from equivar.study.events import Event
 from equivar.study.model import Study
 from equivar.wire.grid import Change
@@ -39,7 +40,7 @@ class Twin:
     def __init__(self, study: Study, header: Header) -> None:
         none = [0] * len(study.ders)
         idle = {"q_kvar": [0.0] * len(none), "silent_rounds": none, "controls": {}, "p_max_kw": {}}
-        self._world = World(study, header.start.model_copy(update=idle))
+        self._world = World(without_settings(study), header.start.model_copy(update=idle))
         self._nodes, self._first_round = header.nodes, header.start.round
         self._stretch = np.dtype(
             [

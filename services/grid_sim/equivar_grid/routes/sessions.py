@@ -32,8 +32,9 @@ def router(service: GridService) -> APIRouter:
     async def join(request: Request, claim: Annotated[Join, examples.JOIN]) -> Welcome:
         """Claim DERs for an agent. 409 while a living agent holds one of them."""
         _authorise(request, claim)
-        options = service.options
-        return Welcome(session=hub.join(claim).id, epsilon=options.epsilon, force=options.force)
+        options, own = service.options, service.own_settings(claim.ders)
+        session = hub.join(claim).id
+        return Welcome(session=session, epsilon=options.epsilon, force=options.force, as_is=own)
 
     @routes.post("/{id}", response_model=Message)
     async def exchange(

@@ -12,6 +12,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from equivar.arrays import Vector
+from equivar.control.der import OwnDer
+from equivar.control.inverter import AS_IS
 from equivar.errors import InputError
 from equivar.simulation.snapshot import Snapshot
 from equivar.simulation.world import World
@@ -150,7 +152,8 @@ def sampled_powers(world: World) -> tuple[Vector, Vector, Vector]:
 
 def study_digest(study: Study) -> str:
     """Tells whether a study is the one that was recorded. Only training reads its uncertainty."""
-    return study.digest(study.spec.model_dump_json(exclude_defaults=True, exclude={"uncertainty"}))
+    settings = study.spec.model_dump_json(exclude_defaults=True, exclude={"uncertainty"})
+    return study.digest(settings + AS_IS * any(isinstance(der, OwnDer) for der in study.ders))
 
 
 def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:

@@ -127,7 +127,8 @@ def _measured(study: Study, profiles: Profiles) -> tuple[list[_Row], dict[str, V
     for name, kw in known_peaks_kw(study.feeder, study.ders).items():
         nominal[Column("pv", name, "kw")] = kw
     figures = zip(columns, least.tolist(), greatest.tolist(), energy.tolist(), strict=True)
-    return [_Row(column, nominal.get(column), *rest) for column, *rest in figures], totals
+    rows = [_Row(column, nominal.get(column), *rest) for column, *rest in figures]
+    return [row for row in rows if row.column.kind != "own"], totals
 
 
 def _single(profiles: Profiles, row: _Row) -> Markup:
