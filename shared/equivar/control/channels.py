@@ -47,11 +47,12 @@ class Channels:
     def of(cls, ratings: Ratings, available_kw: Matrix) -> "Channels":
         """With every p that can move at the available powers [S, D], as an optimiser needs them.
 
-        Those that may be capped come first, and then those that only reactive priority can clip.
+        Those that may be capped come first, and then those that only their rating can clip.
         """
         most_kw = np.maximum(available_kw.max(axis=0, initial=0.0), ratings.curtail_kw)
         most_kvar = np.maximum(ratings.q_max_kvar, -ratings.q_min_kvar)
-        clipped = (np.hypot(most_kw, most_kvar) > ratings.clipping_kva) & (most_kw > 0)
+        gives_way = (np.hypot(most_kw, most_kvar) > ratings.clipping_kva) & (most_kw > 0)
+        clipped = gives_way | (most_kw > ratings.s_kva)
         powered = np.r_[
             np.flatnonzero(ratings.curtails), np.flatnonzero(clipped & ~ratings.curtails)
         ]

@@ -43,7 +43,7 @@ class Reading(BaseModel):
     time: datetime | None = None
     """The profile's local time, which moves half a second a round unless the profile is held."""
     p_produced_kw: _OptionalKw = None
-    """What the DER produces, if a cap or reactive priority can make that less than `p_kw`."""
+    """What the DER produces, if a cap or its rating can make that less than `p_kw`."""
     p_max_kw: _OptionalKw = None
     """The cap now applied, if any, which the next one should start from."""
 

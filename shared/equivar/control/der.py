@@ -126,7 +126,7 @@ class Ratings:
     @cached_property
     def moves_power(self) -> Flags:
         """Whether a DER can produce less than is available."""
-        return self.curtails | np.isfinite(self.clipping_kva)
+        return self.curtails | np.isfinite(self.s_kva)
 
     @cached_property
     def span_kw(self) -> Vector:
@@ -140,7 +140,7 @@ class Ratings:
         return self.own.limits(p_kw, *limits) if self.own else limits
 
     def produced_kw(self, p_kw: Array, q_kvar: Array, p_max_kw: Array | float = np.inf) -> Array:
-        """The available powers [..., D], cut to the caps and to what reactive priority leaves."""
+        """The available powers [..., D], cut to the caps, the rating and what q leaves of it."""
         p_kw = self.own.most_kw(p_kw) if self.own else p_kw
         left_kw = np.sqrt(np.maximum(self.clipping_kva**2 - q_kvar**2, 0.0))
-        return np.minimum(np.minimum(p_kw, p_max_kw), left_kw)
+        return np.minimum(np.minimum(p_kw, p_max_kw), np.minimum(left_kw, self.s_kva))

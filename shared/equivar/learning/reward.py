@@ -48,7 +48,7 @@ class Truth:
     taps: Vector
     """[C] the positions of live regulators and capacitors."""
     der_curtailed_kw: Vector
-    """[D] the available power that each gives up, to its cap or to reactive priority."""
+    """[D] the available power that each gives up, to its cap or to its rating."""
     curtailed_kw: float
     """Of all DERs."""
 

@@ -140,8 +140,8 @@ class Schedule:
             )
         if above:
             self.notes += (
-                f"{label}: the power of DER {listing(above)} goes above s_kva. It is used as "
-                "given, and leaves no reactive power at those steps.",
+                f"{label}: the power of DER {listing(above)} goes above s_kva. It is cut to that, "
+                "which counts as curtailment and leaves no reactive power at those steps.",
             )
 
     def __len__(self) -> int:

@@ -105,7 +105,7 @@ class Run:
     controls: tuple[ControlTotal, ...] = ()
     loading: Loading | None = None
     curtailment: Curtailment | None = None
-    """If any DER has `curtail`, or reactive priority and an `s_kva`."""
+    """If any DER has `curtail` or an `s_kva`."""
     p_kw: Matrix | None = None
     """[steps, D] what each DER produced, kept with `q_kvar` where there is `curtailment`."""
     other_series: Mapping[str, NDArray[Any]] = field(default_factory=dict)

@@ -99,7 +99,7 @@ class Twin(BaseModel):
     v_max_pu: float | None
     voltages_pu: dict[str, float | None]
     curtailed_kw: float = 0.0
-    """The available power that all DERs give up, to caps and to reactive priority."""
+    """The available power that all DERs give up, to caps and to their ratings."""
     loading_max_percent: float | None = None
     """Of the worst line or transformer. Null also where the feeder gives no ratings."""
     loading_max_branch: str | None = None

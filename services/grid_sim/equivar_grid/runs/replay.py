@@ -126,7 +126,8 @@ class _Player:
         q_kvar, caps_kw = followed(world, self._channels, values, self._epsilon)
         is_custom = row["outcome"] == Outcome.CUSTOM
         q_kvar = np.where(is_custom, row["q_kvar"], q_kvar)
-        return q_kvar, np.where(is_custom, row["p_max_kw"], caps_kw) if world.moves_power else None
+        has_caps = "p_max_kw" in (row.dtype.names or ())
+        return q_kvar, np.where(is_custom, row["p_max_kw"], caps_kw) if has_caps else None
 
 
 def _compare(rows: Rows, again: Rows, result: Comparison, span_kvar: Vector) -> None:

@@ -16,11 +16,7 @@ _ROUND_H = 1 / (60 * ROUNDS_PER_MINUTE)
 def no_totals(episode: int, world: World) -> Totals:
     operations = world.plant.switchgear.operations.tolist()
     nothing = {name: metric.total(np.empty(0), 0.0) for name, metric in METRICS.items()}
-    totals = Totals(episode=episode, first_operations=operations, **nothing)
-    if world.moves_power:
-        totals.der_available_kwh = [0.0] * len(world.ders)
-        totals.der_curtailed_kwh = [0.0] * len(world.ders)
-    return totals
+    return Totals(episode=episode, first_operations=operations, **nothing)
 
 
 def count_round(totals: Totals, world: World, sample: Sample, outcomes: list[int]) -> None:
@@ -68,6 +64,9 @@ def summary(totals: Totals, world: World) -> Summary:
 
 
 def _count_energy(totals: Totals, world: World) -> None:
+    if not totals.der_available_kwh:  # the episode's first round, or its first under this release
+        totals.der_available_kwh = [0.0] * len(world.ders)
+        totals.der_curtailed_kwh = [0.0] * len(world.ders)
     available_kw, produced_kw, _ = sampled_powers(world)
     powers = zip(available_kw.tolist(), produced_kw.tolist(), strict=True)
     for n, (available, produced) in enumerate(powers):

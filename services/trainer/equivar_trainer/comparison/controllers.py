@@ -268,7 +268,7 @@ def code_notes(name: str, study: Study) -> list[str]:
 def sized_ders(study: Study) -> list[Der]:
     """Each with the most that it ever makes as its peak, where a Volt/Watt curve has to start."""
     ders = rated(study).ders
-    peaks_kw = np.minimum([der.p_peak_kw or 0 for der in ders], Ratings.of(ders).clipping_kva)
+    peaks_kw = np.minimum([der.p_peak_kw or 0 for der in ders], Ratings.of(ders).s_kva)
     return [
         replace(der, p_peak_kw=kw) for der, kw in zip(study.ders, peaks_kw.tolist(), strict=True)
     ]

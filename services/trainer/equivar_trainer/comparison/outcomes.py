@@ -110,7 +110,7 @@ class Comparison:
 
     @property
     def curtails(self) -> bool:
-        """Whether a DER may be capped, or reactive priority clipped any."""
+        """Whether a DER may be capped, or its rating clipped any."""
         clipped = any(outcome.curtails for outcome in self.outcomes.values())
         return clipped or any(der.curtail for der in self.study.ders)
 

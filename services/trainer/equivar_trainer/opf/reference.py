@@ -1,5 +1,7 @@
 """The OPF of the linear model, stated in cvxpy. The fast path is tested against this."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -17,7 +19,9 @@ def reference_opf(
     Where no q holds the band, it is widened by the least amount that makes that possible.
     """
     span = ratings.span_kvar
-    idle = plant.linearise(scenarios, 0 * scenarios.der_kw)
+    no_kvar = np.zeros_like(scenarios.der_kw)
+    produced = replace(scenarios, der_kw=ratings.produced_kw(scenarios.der_kw, no_kvar))
+    idle = plant.linearise(produced, no_kvar)
     curvature = plant.linear_model().resistance * np.outer(span, span)
     kw = np.trace(curvature)
     share = cp.Variable(len(span))

@@ -45,7 +45,7 @@ def solve_opf(
 ) -> Opf:
     """Minimise each scenario's loss over the DERs' q, with every node in its band.
 
-    DERs with `curtail` may also give up p, and what they or reactive priority take counts as loss.
+    DERs with `curtail` may also give up p, and what they or a rating take counts as loss.
     Taps are never its to set. Live controls that the scenarios do not hold answer its q as they
     would any other, row after row, and it answers their moves.
     """
