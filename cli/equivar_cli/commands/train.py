@@ -77,6 +77,7 @@ def command(
             "" if curtailable else " Where voltage is too high, curtail = true on the DERs helps."
         )
         warn([f"In {count} scenarios not even the OPF can hold the band.{hint}"])
+    warn(certificate.warnings(certificate.epsilon))
     if as_json:
         names = {"bundle": manifest.id, "out": str(out), "method": manifest.method}
         allowed = {"certificate": asdict(certificate), "uncertainty": manifest.uncertainty}

@@ -97,9 +97,9 @@ def reduce_to_settings(
 
     def attempt(fitted_on: Study) -> Settings:
         if FORMATS[format_name].in_1547_ranges:
-            reduced = fit_ieee1547(fitted_on, progress)
+            reduced = fit_ieee1547(fitted_on, progress, for_export=True)
         else:
-            reduced = reduce_fleet(fitted_on, fleet, points, progress)
+            reduced = reduce_fleet(fitted_on, fleet, points, progress, for_export=True)
         return FORMATS[format_name].settings(study, reduced, reaction_s)
 
     try:

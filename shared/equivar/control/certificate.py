@@ -95,6 +95,7 @@ class Certificate:
         rate: The factor by which the distance to equilibrium shrinks in a round at `epsilon`, on
             the linear model. 1 or more proves nothing.
         epsilon_max_checked: As `epsilon_max`, and also on AC sensitivities at the worst scenarios.
+            It is 0 if no ε passes that check.
         loop_gain: ‖√M·X·√M‖, for the slopes M and the reactances X among the DERs.
         delay_rounds: The measurement delay that it covers, in rounds of 0.5 s.
 
@@ -116,6 +117,8 @@ class Certificate:
 
     def __repr__(self) -> str:
         verdict = "certified" if self.admits(self.epsilon) else "NOT certified"
+        if self.admits(self.epsilon) and self.epsilon >= self.epsilon_max_checked:
+            verdict = "certified on the linear model alone"
         bounds = (
             f"proved below {self.epsilon_max:.3g}, checked below {self.epsilon_max_checked:.3g}"
         )
@@ -133,12 +136,18 @@ class Certificate:
                 f"ε = {epsilon:g} was forced, and is outside the certificate, which needs "
                 f"ε < {self.epsilon_max:.3g}."
             ]
-        if epsilon >= self.epsilon_max_checked:
-            return [
-                f"ε = {epsilon:g} is certified on the linear model alone, and the fleet may "
-                f"oscillate. The check on AC power flows needs ε < {self.epsilon_max_checked:.3g}."
-            ]
-        return []
+        if epsilon < self.epsilon_max_checked:
+            return []
+        needs = f"needs ε < {self.epsilon_max_checked:.3g}."
+        if not self.epsilon_max_checked:
+            needs = (
+                "passes no ε, as happens where reactive priority lets q take nearly all of s_kva "
+                "in the sun. If so, keep the q limits within 90 % of s_kva."
+            )
+        return [
+            f"ε = {epsilon:g} is certified on the linear model alone, and the fleet may "
+            f"oscillate. The check on AC power flows {needs}"
+        ]
 
     def require(self, epsilon: float, origin: str) -> None:
         """Raise unless `epsilon` is inside the certificate. `origin` says whose it is."""

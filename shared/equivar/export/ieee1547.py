@@ -20,8 +20,8 @@ _DEADBAND, _OUTER, _RAMP = (
 )
 _COMMENT = (
     "Volt/Var settings from Equivar. V1 to V4 are for VRef = 1 and shift with QV_VREF. "
-    "Q1 to Q4 are shares of NP_VA_MAX. NP_AC_V_NOM and NP_ABNORMAL_OP_CAT are placeholders: "
-    "no setting here depends on them. "
+    "Q1 to Q4 are shares of NP_VA_MAX. NP_AC_V_NOM, NP_ABNORMAL_OP_CAT and NP_REACTIVE_SUSCEPTANCE "
+    "are placeholders: no setting here depends on them. "
     "NP_REACT_TIME is the longest reaction time for which QV_OLRT is certified."
 )
 
@@ -73,6 +73,7 @@ def render(settings: Settings, der: Der, curve: PiecewiseCurve) -> str:
         "NP_Q_MAX_INJ": f"{1000 * der.q_max_kvar or 1:.10g}",
         "NP_Q_MAX_ABS": f"{-1000 * der.q_min_kvar or 1:.10g}",
         "NP_Q_CAPABILITY_LOW_P": "SAME",
+        "NP_REACTIVE_SUSCEPTANCE": "0",
         "NP_REACT_TIME": f"{settings.reaction_s:g}",
         **(_capability(der, kva, p_max_kw) if gives_up_q else {}),
         "CONST_PF_MODE_ENABLE-SS": "DISABLED",

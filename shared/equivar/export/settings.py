@@ -17,7 +17,7 @@ from equivar.control.der import Der
 from equivar.control.fleet import Fleet
 from equivar.control.ieee1547 import longest_response_s
 from equivar.control.rule import ROUNDS_PER_MINUTE
-from equivar.errors import CertificateError, InputError
+from equivar.errors import CertificateError, InputError, listing
 from equivar.study.certify import coupling_of
 from equivar.study.model import Study
 
@@ -159,7 +159,14 @@ def certified(
     fleet = Fleet(study.ders, tuple(curves), 1.0, tuple(watt_curves))
     shortest_s, longest_s = ieee1547.RESPONSE_RANGE_S[0], longest_response_s(fleet.curtails)
     coupling = coupling_of(with_reaction_time(study, reaction_s))
+    coupling = coupling.in_the_field(study.curtailing_as(fleet).ders)
     best = coupling.certify(fleet)
+    if not best.epsilon_max_checked:
+        raise CertificateError(
+            f"no response time can be certified for {listing(coupling.at_rating(fleet))}: in the "
+            "sun, q comes to take nearly all of s_kva, and there p can swing. Keep q_min_kvar "
+            "within 90 % of s_kva, and train again."
+        )
     lag_s = max(ieee1547.response_time_s(best.epsilon), shortest_s)
     response_s = min(ceil(round(10 * (reaction_s + lag_s), 6)) / 10, longest_s)
     epsilon = ieee1547.epsilon_for(response_s - reaction_s)

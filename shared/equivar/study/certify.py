@@ -3,25 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from equivar.arrays import Flags, Matrix, Vector
 from equivar.control.certificate import Certificate, certify, converges, loop_matrix
 from equivar.control.curves import Curve
-from equivar.control.der import Ratings
+from equivar.control.der import Der, Ratings
 from equivar.control.fleet import Fleet
 from equivar.control.limits import Worst
+from equivar.errors import CertificateError, listing
 from equivar.plant.base import Plant, Scenarios, concatenate
+from equivar.study.clipping import ABSORBING, INJECTING, ClipSlopes, freed_kvar_per_kw, tangents
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 from equivar.study.uncertainty import Plants, with_source_scale
 
-_STEEPEST_CLIP = 2.0
-"""kW given up per kvar at the rating, as at q = 0.9·s. It grows without bound as q nears s."""
 
-_Block = tuple[Matrix, Matrix | None]
-"""dv/dq and dv/dp among the DERs."""
+class _Point(NamedTuple):
+    """The sensitivities among the DERs in one AC power flow."""
+
+    side: int
+    """That to which its step drives q."""
+    dv_dq: Matrix
+    dv_dp: Matrix | None
+    dp_dq: Vector
+    """[D] how reactive priority moves p with q there."""
+
+    def freeing(self, dq_dp: Vector) -> "_Point":
+        """Where each kW that a DER gives up lets it absorb `dq_dp` [D] more."""
+        return self if self.dv_dp is None else self._replace(dv_dp=self.dv_dp + self.dv_dq * dq_dp)
+
+    def matrix(self, curtailing: Flags) -> Matrix:
+        dv_dq = self.dv_dq if self.dv_dp is None else self.dv_dq + self.dv_dp * self.dp_dq
+        return loop_matrix(dv_dq, self.dv_dp, curtailing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +72,13 @@ class IdleRun:
 class Coupling:
     """How the DERs move each other's voltages, which is all that a certificate needs of a study."""
 
-    proved: _Block
-    """In the linear model, at the largest impedance that the study allows."""
-    checked: tuple[_Block, ...]
+    proved: tuple[Matrix, Matrix | None]
+    """dv/dq and dv/dp in the linear model, at the largest impedance that the study allows."""
+    checked: tuple[_Point, ...]
     """On AC power flows, where the training profile is furthest from the linear model."""
     idle: IdleRun
     delay_rounds: int
+    clip_slopes: ClipSlopes
 
     @classmethod
     def of(cls, study: Study, plants: Plants) -> "Coupling":
@@ -76,25 +93,74 @@ class Coupling:
         scales = [(1.0, 1.0), (1 + unknown.impedance_share, 1 - unknown.source_pu)]
         for impedance_scale, source_scale in dict.fromkeys(scales):
             plant = plants.get(impedance_scale, "ac")
-            for step, side in (lowest.argmin(), 1), (highest.argmax(), 0):
+            for step, side in (lowest.argmin(), INJECTING), (highest.argmax(), ABSORBING):
                 rows = slice(int(step), int(step) + 1)
                 scenario = with_source_scale(study.train[rows], source_scale)
                 if idle.taps is not None:
                     scenario = replace(scenario, taps=idle.taps[rows])
                 for q_kvar in 0 * scenario.der_kw, ratings.limits(scenario.der_kw)[side]:
-                    checked.append(_block_at(plant, scenario, q_kvar, ratings))
+                    checked.append(_point_at(plant, scenario, q_kvar, ratings, side))
         model = plants.get(1 + unknown.impedance_share).linear_model()
         proved, delay_rounds = (model.reactance, model.dv_dp), study.spec.training.delay_rounds
-        return cls(proved, tuple(filter(None, checked)), idle, delay_rounds)
+        clip_slopes = ClipSlopes(study, plants, idle.taps, int(lowest.argmin()))
+        return cls(proved, tuple(filter(None, checked)), idle, delay_rounds, clip_slopes)
+
+    def in_the_field(self, ders: Sequence[Der]) -> "Coupling":
+        """For real inverters, which absorb with the room that a cap frees. So p moves q too."""
+        dq_dp = freed_kvar_per_kw(Ratings.of(ders))
+        if unbounded := _ids(ders, np.isinf(dq_dp)):
+            raise CertificateError(
+                f"no response time can be certified for {listing(unbounded)}: with active priority "
+                "and a peak power that reaches s_kva, the first kW curtailed frees room for many "
+                'kvar, and the inverter can swing. Set priority = "reactive", as IEEE 1547 has it, '
+                "and train again."
+            )
+        return replace(self, checked=tuple(point.freeing(dq_dp) for point in self.checked))
 
     def matrices(self, curtailing: Flags) -> list[Matrix]:
-        """The `loop_matrix` of the proved block, and then of each checked one."""
-        return [loop_matrix(*block, curtailing) for block in (self.proved, *self.checked)]
+        """The `loop_matrix` of the linear model, and then of each checked point."""
+        checked = (point.matrix(curtailing) for point in self.checked)
+        return [loop_matrix(*self.proved, curtailing), *checked]
 
     def certify(self, fleet: Fleet, epsilon: float | None = None) -> Certificate:
-        """Of the fleet's curves, with `epsilon` on every channel; by default a fast, safe one."""
-        proved, *checked = self.matrices(fleet.curtailing)
-        return certify(proved, fleet.all_slopes(), checked, epsilon, self.delay_rounds)
+        """Of the fleet's curves, with `epsilon` on every channel; by default a fast, safe one.
+
+        If any DER is `at_rating`, no ε is checked, and the default is safe for the others.
+        """
+        slopes = self._dp_dq(fleet)
+        absorbing, injecting = np.nan_to_num(slopes, posinf=0.0)
+
+        def certified(*by_side: Vector) -> Certificate:
+            points = (p._replace(dp_dq=np.maximum(p.dp_dq, by_side[p.side])) for p in self.checked)
+            proved, *checked = replace(self, checked=tuple(points)).matrices(fleet.curtailing)
+            return certify(proved, fleet.all_slopes(), checked, epsilon, self.delay_rounds)
+
+        try:
+            found = certified(absorbing, injecting)
+        except CertificateError:
+            certified(absorbing, 0 * injecting)  # raises, unless the injection is to blame
+            raise CertificateError(
+                "no ε can be certified: at the lowest voltage, reactive priority has "
+                f"{listing(_ids(fleet.ders, injecting < 0))} give up power to inject q, which "
+                "lowers the voltage further. Use gentler curves, or a lower q_max_kvar."
+            ) from None
+        return replace(found, epsilon_max_checked=0.0) if np.isinf(slopes).any() else found
+
+    def at_rating(self, fleet: Fleet) -> list[str]:
+        """The DERs that come to absorb nearly all of `s_kva` in the sun, where p can swing."""
+        return _ids(fleet.ders, np.isinf(self._dp_dq(fleet)[ABSORBING]))
+
+    def _dp_dq(self, fleet: Fleet) -> Matrix:
+        """[2, D] dp/dq on each side, where this fleet settles."""
+        at_full_support = np.zeros((2, len(fleet.ders)))
+        for point in self.checked:
+            steepest = np.maximum if point.side == ABSORBING else np.minimum
+            at_full_support[point.side] = steepest(at_full_support[point.side], point.dp_dq)
+        return self.clip_slopes.of(fleet, at_full_support)
+
+
+def _ids(ders: Sequence[Der], chosen: Flags) -> list[str]:
+    return [ders[n].id for n in np.flatnonzero(chosen).tolist()]
 
 
 @lru_cache(maxsize=1)
@@ -103,20 +169,19 @@ def coupling_of(study: Study) -> Coupling:
     return Coupling.of(study, Plants(study))
 
 
-def _block_at(plant: Plant, scenario: Scenarios, q_kvar: Matrix, ratings: Ratings) -> _Block | None:
-    """None if that power flow diverges. Where priority clips, q moves p too."""
-    if not ratings.moves_power.any():
-        found = plant.linearise(scenario, q_kvar)
-        return (found.der_dv_dq[0], None) if found.at.converged[0] else None
-    p_kw = ratings.produced_kw(scenario.der_kw, q_kvar)
-    found = plant.linearise(replace(scenario, der_kw=p_kw), q_kvar, by_p=True)
-    assert found.by_p is not None
+def _point_at(
+    plant: Plant, scenario: Scenarios, q_kvar: Matrix, ratings: Ratings, side: int
+) -> _Point | None:
+    """None if that power flow diverges."""
+    produced = replace(scenario, der_kw=ratings.produced_kw(scenario.der_kw, q_kvar))
+    if ratings.curtails.any() or np.isfinite(ratings.clipping_kva).any():
+        found = plant.linearise(produced, q_kvar, by_p=True)
+    else:
+        found = plant.linearise(produced, q_kvar)
     if not found.at.converged[0]:
         return None
-    least_kw = np.maximum(p_kw, np.abs(q_kvar) / _STEEPEST_CLIP)
-    dp_dq = np.divide(-q_kvar, least_kw, np.zeros_like(p_kw), where=p_kw < scenario.der_kw)
-    dv_dp = found.by_p.der_dv_dp[0]
-    return found.der_dv_dq[0] + dv_dp * dp_dq, dv_dp
+    dv_dp = found.by_p.der_dv_dp[0] if found.by_p else None
+    return _Point(side, found.der_dv_dq[0], dv_dp, tangents(ratings, scenario.der_kw, q_kvar)[0])
 
 
 def certify_curves(
@@ -129,7 +194,8 @@ def certify_curves(
 
     The bound is proved on the linear model, and checked on AC power flows at the extremes of the
     training profile. It holds for the study's `training.delay_rounds`, and at the largest impedance
-    of its `[uncertainty]`.
+    of its `[uncertainty]`. Where reactive priority clips, the check follows the fleet to where it
+    settles, and passes no ε if a DER then absorbs nearly its whole rating.
 
     Args:
         study: From `load_study`.

@@ -16,12 +16,13 @@ from equivar_trainer.shapes.breakpoints import nearest_shape, standard_shape
 
 
 @one_thread()
-def fit_ieee1547(study: Study, progress: Progress = quiet) -> Fleet:
+def fit_ieee1547(study: Study, progress: Progress = quiet, *, for_export: bool = False) -> Fleet:
     """Four points per DER, and an ε, all inside the ranges that IEEE 1547-2018 allows.
 
     The voltages are absolute, and Vref is midway between V2 and V3.
+    `for_export` is as in `Problem`.
     """
-    problem = Problem(study)
+    problem = Problem(study, for_export=for_export)
     fleet = _fit(problem, standard_shape(problem), progress, "Optimising IEEE 1547 curves")
     fastest = ieee1547.epsilon_for(ieee1547.RESPONSE_RANGE_S[0])
     slowest = ieee1547.epsilon_for(ieee1547.longest_response_s(fleet.curtails))
@@ -29,14 +30,16 @@ def fit_ieee1547(study: Study, progress: Progress = quiet) -> Fleet:
 
 
 @one_thread()
-def reduce_fleet(study: Study, fleet: Fleet, points: int, progress: Progress = quiet) -> Fleet:
+def reduce_fleet(
+    study: Study, fleet: Fleet, points: int, progress: Progress = quiet, *, for_export: bool = False
+) -> Fleet:
     """`points` breakpoints per DER: first the nearest to the fleet's curves, then optimised.
 
     The result reads v alone. A curve that also reads p starts from its shape at its mean power.
     """
     if points < 2:
         raise InputError(f"a curve needs at least 2 points, not {points}.")
-    problem = Problem(study.curtailing_as(fleet))
+    problem = Problem(study.curtailing_as(fleet), for_export=for_export)
     mean_kw = problem.base.weights @ problem.base.scenarios.der_kw
     curves = [
         curve.at_power(mean_kw[der]) if isinstance(curve, BlendedCurve) else curve

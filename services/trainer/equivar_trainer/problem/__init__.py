@@ -38,7 +38,9 @@ class CurveLimits(NamedTuple):
 class Problem:
     """Each part is built once, when it is first needed. None of them reads the run profile."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, *, for_export: bool = False) -> None:
+        """`for_export` keeps the curves gentle enough for `Coupling.in_the_field`."""
+        self._for_export = for_export
         self.study, self.ratings, self.plants = study, Ratings.of(study.ders), Plants(study)
         self.uncertainty = study.spec.uncertainty or UncertaintySpec()
         self._opf: Opf | None = None
@@ -46,7 +48,8 @@ class Problem:
     @cached_property
     def coupling(self) -> Coupling:
         with ambient_stage("Solving the training profile without control"):
-            return Coupling.of(self.study, self.plants)
+            coupling = Coupling.of(self.study, self.plants)
+        return coupling.in_the_field(self.study.ders) if self._for_export else coupling
 
     @cached_property
     def base(self) -> TrainingSet:
