@@ -37,7 +37,7 @@ def test_init_exempts_a_high_supply_so_that_the_feeder_itself_is_judged(tmp_path
     assert run.violation_steps == 0
     assert run.v_max_pu == pytest.approx(1.07 / 1.05, abs=0.003)
     assert np.max(run.node_highest_pu) == pytest.approx(1.07, abs=0.001)
-    assert "0.95 to 1.05 p.u.; exempt: supply" in command("check", tmp_path)
+    assert "0.95 to 1.05 p.u.; exempt: bus supply" in command("check", tmp_path)
 
 
 def test_check_and_compare_say_where_the_band_is_left(tmp_path):

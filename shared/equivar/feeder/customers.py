@@ -42,7 +42,8 @@ class Customers:
 def customers_of(feeder: Feeder) -> Customers:
     if is_opendss(feeder):
         return _of_circuit(feeder.circuit)
-    loaded = (bus for bus, kva in zip(feeder.buses, feeder.load_kva, strict=True) if kva.real > 0)
+    # Storage or generation may have been netted against a bus's load, so any sign counts.
+    loaded = (bus for bus, kva in zip(feeder.buses, feeder.load_kva, strict=True) if kva)
     return Customers("loaded buses", tuple((frozenset([bus]), 1) for bus in loaded))
 
 

@@ -84,7 +84,7 @@ def _above(zone: ZoneSpec, feeder: Feeder, taken: BusBands) -> list[str]:
 
 
 def limits_text(band: Band, own: BusBands) -> str:
-    """As in `0.95 to 1.05 p.u.; 0.9 to 1.1 at bus a, b; exempt: hv`."""
+    """As in `0.95 to 1.05 p.u.; 0.9 to 1.1 at bus a, b; exempt: bus hv`."""
     buses = _by_band(own)
     parts = [f"{band.v_min_pu:g} to {band.v_max_pu:g} p.u."]
     parts += [
@@ -92,7 +92,7 @@ def limits_text(band: Band, own: BusBands) -> str:
         for each, names in buses.items()
         if each
     ]
-    return "; ".join(parts + ([f"exempt: {listing(buses[None], 3)}"] if None in buses else []))
+    return "; ".join(parts + ([f"exempt: bus {listing(buses[None], 3)}"] if None in buses else []))
 
 
 def places_summary(own: BusBands) -> dict[str, Any]:
