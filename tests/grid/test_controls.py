@@ -7,6 +7,7 @@ from equivar.client import Agent
 from tests.feeder.opendss.plain import HILLSIDE, PlainOpenDss
 from tests.grid.test_runs import replayed
 from tests.helpers import droop_bundle
+from tests.simulation.test_timed import timed_study
 
 STUDY = """
 feeder = { source = "hillside.dss", controls = "live" }
@@ -53,6 +54,31 @@ def test_a_regulator_that_follows_a_swinging_der_hunts_until_a_minute_has_passed
     assert state.controls[0].hunting
     assert any(text.startswith(f"Hunting: {state.controls[0].name}") for text in state.warnings)
     assert not grid.run_rounds(400).controls[0].hunting
+
+
+def test_a_countdown_goes_on_through_a_restart_and_replays(rig):
+    study = timed_study(rig.folder)
+    grid = rig.serve(study)
+    (resting,) = grid.state().controls
+    grid.add_load("far", p_kw=0, q_kvar=900)
+    assert (resting.moves_in_s, grid.run_rounds(50).controls[0].moves_in_s) == (None, 15)
+    rig.close()
+
+    grid = rig.serve(study)
+    assert grid.state().controls[0].moves_in_s == 15
+    grid.run_rounds(40)
+    taps = [row.taps[resting.name] - resting.position for row in grid.rows(2)]
+    assert taps == [0] * 30 + [1] * 6 + [2] * 4
+    assert [replayed(rig.store, run).identical for run in (1, 2)] == [True, True]
+
+
+def test_the_uncontrolled_feeder_waits_as_long_whether_or_not_anyone_looks(rig):
+    grid = rig.serve(timed_study(rig.folder))
+    grid.add_load("far", p_kw=0, q_kvar=900)
+    waiting, moved = grid.run_rounds(79), grid.run_rounds(4)
+    assert moved.v_min_pu != waiting.v_min_pu
+    for state in waiting, moved:  # with no agent, the two feeders are the same
+        assert state.uncontrolled.voltages_pu == pytest.approx(state.voltages_pu, abs=1e-9)
 
 
 def test_a_feeder_with_no_live_controls_lists_none(rig, study):

@@ -132,11 +132,11 @@ def test_a_store_is_never_misread_or_overwritten(faulted, tmp_path):
     with pytest.raises(InputError, match="another grid is recording"):
         Writer(faulted.store, 1e6)
     with copied(faulted.store, tmp_path / "newer") as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
     with closing(sqlite3.connect(tmp_path / "foreign")) as database:
         database.execute("CREATE TABLE meters (id)")
     (tmp_path / "text").write_text("time,load\n" * 100)
-    for name, cause in ("newer", "format is 3"), ("foreign", "not a store"), ("text", "cannot be"):
+    for name, cause in ("newer", "format is 4"), ("foreign", "not a store"), ("text", "cannot be"):
         before = (tmp_path / name).read_bytes()
         with pytest.raises(InputError, match=cause):
             Writer(tmp_path / name, 1e6)

@@ -26,7 +26,7 @@ from equivar.profiles.model import Profiles
 from equivar.profiles.schedule import Schedule
 from equivar.profiles.shapes import is_opendss, model_profiles, model_shapes
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
-from equivar.progress import ambient_stage
+from equivar.progress import Progress, ambient_stage
 from equivar.schema import validate
 from equivar.study.spec import StudySpec
 from equivar.study.uncertainty import TYPICAL_UNCERTAINTY
@@ -36,9 +36,9 @@ from equivar_cli.starter.trial import Trial
 
 _MODEL = '# model = "linear"  # the default is "ac"\n'
 _CONTROLS = """\
-# Regulators and capacitors keep switching during a run. "frozen" holds them where they settle at
-# nominal load.
-controls = "live"
+# As the model's ControlMode has it. Regulators and capacitors act at once if "live", wait for their
+# delays if "timed", and stay where the nominal load leaves them if "frozen".
+controls = "{}"
 """
 _EXEMPT_HINT = "To judge it too, remove this key. A [[limits.zone]] gives it a band of its own."
 _UNCERTAINTY = """\
@@ -125,7 +125,7 @@ def write_study(
         raise InputError(f"{path} already exists. Remove it, or choose another --out.")
     folder = Folder()
     with ambient_stage("Reading the feeder") as progress:
-        feeder = read_feeder(FeederSpec(source=source, controls="live"), folder, "FEEDER", progress)
+        feeder, options = _as_operated(source, folder, progress)
     with ambient_stage("Reading the profiles"):
         profiles = profiles_table(feeder, source)
     if folder.used:
@@ -140,9 +140,6 @@ def write_study(
     trial, exemption = Trial(feeder, placed.ders, run, exempt), _exemption(feeder, exempt)
     choice = search_band(trial) if band is None else judge_band(trial, band)
 
-    options = _MODEL
-    if is_opendss(feeder):
-        options = _CONTROLS if trial.has_controls else ""
     limits = _limits_table(choice, exempt, exemption)
     text = _text(name, _table("[feeder]", source=source) + options, limits, profiles, placed)
     validate(StudySpec, tomllib.loads(text), path.name)
@@ -173,6 +170,20 @@ def _limits_table(choice: Choice, exempt: Sequence[str], exemption: str) -> str:
     if exempt:
         band += _table(_comment(f"{exemption} {_EXEMPT_HINT}").rstrip(), exempt=list(exempt))
     return _comment(choice.reason) + band
+
+
+def _as_operated(source: str, folder: Folder, progress: Progress) -> tuple[Feeder, str]:
+    """The feeder with its controls as its model has them, and the rest of its `[feeder]` table."""
+    feeder = read_feeder(FeederSpec(source=source, controls="live"), folder, "FEEDER", progress)
+    if not is_opendss(feeder):
+        return feeder, _MODEL
+    if not feeder.plant().switchgear.names:
+        return feeder, ""
+    if (controls := feeder.own_controls) != "live":
+        feeder = read_feeder(
+            FeederSpec(source=source, controls=controls), folder, "FEEDER", progress
+        )
+    return feeder, _CONTROLS.format(controls)
 
 
 def _placed(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from equivar.control.rule import ROUNDS_PER_MINUTE
+from equivar.plant.timers import ROUND_S
 from equivar.simulation.clock import find_position
 from equivar.simulation.stability import SwingWatch
 from equivar.simulation.switching import HuntWatch
@@ -21,10 +21,10 @@ from equivar.web.problems import Problem
 from equivar.wire.agent import DEAD_AFTER_S
 from equivar.wire.grid import ClockRequest, ResetRequest
 from equivar_grid.agents.hub import Hub
+from equivar_grid.idle import IdleFeeder
 from equivar_grid.runs.format import Settings
 from equivar_grid.runs.recorder import Recorder
 
-ROUND_S = 60 / ROUNDS_PER_MINUTE
 _MUSTER_S = 5.0
 """How long a clock that starts out running waits for agents that were started with it."""
 _WATCH_S = 0.1
@@ -184,6 +184,7 @@ class Grid:
             self.recorder.add_round(sample, answered.outcomes)
             self.swings.note_round(sample.q_kvar)
             self.hunts.note(self.world)
+            self.idle.note_round()
             self.round_seconds += monotonic() - started
             self.rounds_run += 1
         if self.recorder.is_full:
@@ -202,6 +203,7 @@ class Grid:
 
     def _begin_episode(self) -> None:
         self.hunts, self.swings = HuntWatch(), SwingWatch(self.world)
+        self.idle = IdleFeeder(self.world)
         self.hub.begin_episode(self.recorder.totals.episode)
 
     def _rise(self, before: list[int], after: list[int]) -> dict[str, int]:

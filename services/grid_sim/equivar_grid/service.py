@@ -20,6 +20,7 @@ from equivar_grid.rollout import Rollout
 from equivar_grid.runs.format import Checkpoint, Settings, study_digest, way_forward
 from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.recorder import Recorder
+from equivar_grid.runs.totals import resumed_totals
 from equivar_grid.runs.writer import Writer
 from equivar_grid.views import Views
 
@@ -77,7 +78,7 @@ class GridService:
                 previous, active = active, options.models
 
         world = World(study, checkpoint.world if checkpoint else None)
-        totals = checkpoint.totals if checkpoint else None
+        totals = resumed_totals(checkpoint, world) if checkpoint else None
         recorder = Recorder(self._writer, world, settings, digest, totals)
         self.grid = Grid(world, settings, recorder, options.deadline_s)
         self.rollout = Rollout(self.grid, trainer, options.epsilon, options.force)

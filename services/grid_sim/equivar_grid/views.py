@@ -5,14 +5,15 @@ from functools import cached_property
 from math import isfinite
 from typing import Any
 
-from equivar.arrays import Matrix, Vector
+from equivar.arrays import Vector
 from equivar.control.certificate import Certificate
 from equivar.control.channels import CAP
 from equivar.errors import listing
 from equivar.feeder.layout import positions
-from equivar.plant.base import Plant, Scenarios, Solutions, completed
-from equivar.simulation.timeline import Conditions, Entry
-from equivar.simulation.world import Topology, World
+from equivar.plant.base import Solutions
+from equivar.plant.timers import MOVE
+from equivar.simulation.running_plant import RunningPlant
+from equivar.simulation.timeline import Entry
 from equivar.wire import grid as wire
 from equivar_grid.grid import Grid, Stepping
 from equivar_grid.rollout import Rollout
@@ -27,43 +28,27 @@ def named(names: tuple[str, ...], values: Vector) -> dict[str, Any]:
 
 
 class _PresentFlows:
-    """The present power flow as the state shows it, and that of the same feeder with idle DERs.
+    """The present power flow as the state shows it, and that of the same feeder with idle DERs."""
 
-    It solves on a plant of its own, so that asking never disturbs the one that is running.
-    """
-
-    def __init__(self, world: World) -> None:
-        self._world = world
-        self._own_plant: tuple[Topology, Plant] | None = None
-        self._controlled: tuple[Solutions, wire.Twin] | None = None
-        self._uncontrolled: tuple[Conditions, wire.Twin] | None = None
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._last: dict[str, tuple[Solutions, wire.Twin]] = {}
 
     def controlled(self) -> wire.Twin:
-        world = self._world
-        if self._controlled is None or self._controlled[0] is not world.solved:
-            flow = self._described(world.produced, world.q_kvar[None], world.solved)
-            self._controlled = world.solved, flow
-        return self._controlled[1]
+        return self._kept("controlled", self._grid.world)
 
     def uncontrolled(self) -> wire.Twin:
-        world = self._world
-        if self._uncontrolled is None or self._uncontrolled[0] is not world.conditions:
-            q_kvar = 0 * world.q_kvar[None]
-            der_kw = world.ratings.produced_kw(world.scenario.der_kw, q_kvar)
-            produced = replace(world.scenario, der_kw=der_kw)
-            flow = self._described(produced, q_kvar, self._plant().solve(produced, q_kvar))
-            self._uncontrolled = world.conditions, flow
-        return self._uncontrolled[1]
+        return self._kept("uncontrolled", self._grid.idle.now())
 
-    def _plant(self) -> Plant:
-        topology, study = self._world.topology, self._world.study
-        if self._own_plant is None or self._own_plant[0] is not topology:
-            plant = topology.feeder.plant(study.ders, study.spec.feeder.model)
-            self._own_plant = topology, completed(plant)
-        return self._own_plant[1]
+    def _kept(self, name: str, running: RunningPlant) -> wire.Twin:
+        if name not in self._last or self._last[name][0] is not running.solved:
+            self._last[name] = running.solved, self._described(running)
+        return self._last[name][1]
 
-    def _described(self, produced: Scenarios, q_kvar: Matrix, solved: Solutions) -> wire.Twin:
-        world, plant = self._world, self._plant()
+    def _described(self, running: RunningPlant) -> wire.Twin:
+        """The loading is solved on the idle plant, which leaves the running one undisturbed."""
+        world, plant = self._grid.world, self._grid.idle.now().plant
+        produced, q_kvar, solved = running.produced, running.q_kvar[None], running.solved
         lowest_pu, highest_pu = world.study.limits.extremes_pu(solved.v_pu)
         flow = wire.Twin(
             converged=bool(solved.converged[0]),
@@ -86,7 +71,7 @@ class Views:
         self._grid, self._rollout, self._world = grid, rollout, grid.world
         self._study = grid.world.study
         self.der_ids = tuple(der.id for der in self._study.ders)
-        self._flows = _PresentFlows(grid.world)
+        self._flows = _PresentFlows(grid)
 
     def clock(self) -> wire.Clock:
         world, settings = self._world, self._grid.settings
@@ -253,6 +238,7 @@ class Views:
                 position=float(gear.positions[n]),
                 operations=int(gear.operations[n]),
                 hunting=name in hunting,
+                moves_in_s=finite(gear.timers_s[MOVE, n]),
             )
             for n, name in enumerate(gear.names)
         ]

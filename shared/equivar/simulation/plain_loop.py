@@ -14,7 +14,7 @@ from equivar.plant.base import Plant, Scenarios, Solutions, concatenate
 from equivar.progress import Progress, quiet
 from equivar.simulation.agents import Agents, CurveAgents, OwnAgents, agents_for
 from equivar.simulation.results import Run
-from equivar.simulation.running_plant import RunningPlant, Sample
+from equivar.simulation.running_plant import ENDLESS_ROUNDS, RunningPlant, Sample
 from equivar.simulation.settling import (
     AT_REST_SHARE,
     NEVER_AT_REST,
@@ -28,9 +28,6 @@ from equivar.simulation.tally import Tally
 from equivar.simulation.world import World
 from equivar.study.events import Delay
 from equivar.study.model import Study
-
-_ENDLESS_ROUNDS = 2**62
-"""A step that never ends, and whose length still fits an int64."""
 
 
 class Played(NamedTuple):
@@ -151,7 +148,7 @@ def trajectory(
     plant: Plant, scenario: Scenarios, fleet: Fleet, q_kvar: Vector
 ) -> Iterator[tuple[Vector, Solutions]]:
     """q and its power flow in one scenario: at the start, then after each round, without end."""
-    world = RunningPlant(plant, scenario, fleet.ders, _ENDLESS_ROUNDS, q_kvar)
+    world = RunningPlant(plant, scenario, fleet.ders, ENDLESS_ROUNDS, q_kvar)
     while True:
         yield world.q_kvar, world.solved
         world.apply(*CurveAgents(fleet).answers(world))

@@ -13,7 +13,7 @@ from equivar.control.limits import Limits, Worst, is_violation
 from equivar.errors import InputError, counted, listing
 from equivar.metrics import METRICS
 from equivar.plant.loading import Loading
-from equivar.simulation.switching import ControlTotal
+from equivar.simulation.switching import ControlTotal, control_warnings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -198,7 +198,7 @@ class Run:
 
     @property
     def warnings(self) -> list[str]:
-        """What was assumed in reading, and any divergence, oscillation or hunting."""
+        """What was assumed in reading, and any divergence, oscillation or fault of a control."""
         found = list(self.notes)
         if len(diverged := np.flatnonzero(~self.converged)):
             found.append(
@@ -210,13 +210,7 @@ class Run:
                 f"Control did not settle: {listing(self.oscillating_ders, 20)} oscillated, in up "
                 f"to {self.der_oscillating_steps.max()} steps. Use a smaller ε or gentler curves."
             )
-        if self.hunting_controls:
-            found.append(
-                f"Hunting: {listing(self.hunting_controls, 20)} moved back and forth within a "
-                "step, so the voltages of that step are only one side of a cycle. Widen the "
-                "control's band."
-            )
-        return found
+        return found + control_warnings(self.controls, len(self.times))
 
     def metrics(self) -> dict[str, Any]:
         """The figures of the run, ready for JSON."""

@@ -23,6 +23,8 @@ from equivar.profiles.schedule import Schedule
 
 ROUNDING_KVAR = 1e-6
 """A setpoint this little beyond a limit was rounded on its way, and is cut to the limit."""
+ENDLESS_ROUNDS = 2**62
+"""A step that never ends, and whose length still fits an int64."""
 _AN_INSTANT = np.zeros(1)
 
 

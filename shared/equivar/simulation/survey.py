@@ -13,6 +13,7 @@ from equivar.profiles.schedule import Schedule
 from equivar.progress import Progress, quiet
 from equivar.simulation.out_of_band import out_of_band
 from equivar.simulation.simulate import simulate
+from equivar.simulation.switching import control_warnings
 from equivar.study.model import Study
 from equivar.study.zones import places_summary
 
@@ -31,7 +32,9 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
         "warnings": list(study.notes),
     }
     for key, schedule in (("train", study.train), ("run", study.run)):
-        found[key] = each = _survey(study, schedule, f"Solving the {key} profile", progress)
+        each, warnings = _survey(study, schedule, f"Solving the {key} profile", progress)
+        found[key] = each
+        found["warnings"] += [text for text in warnings if text not in found["warnings"]]
         if each["diverged_steps"]:
             found["warnings"].append(
                 f"{each['label']}: the power flow diverged at {each['diverged_steps']} of "
@@ -47,7 +50,9 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
     return found
 
 
-def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) -> dict[str, Any]:
+def _survey(
+    study: Study, schedule: Schedule, stage: str, progress: Progress
+) -> tuple[dict[str, Any], list[str]]:
     idle, profiles = replace(study, run=schedule).with_spec(event=()), schedule.profiles
     run = simulate(idle, progress=lambda _, done, total: progress(stage, done, total))
     figures, (load_kw, der_kw, _) = run.metrics(), schedule.totals_kw()
@@ -59,7 +64,7 @@ def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) ->
         )
     assert run.loading is not None
     hours, judged = profiles.step_minutes / 60, np.arange(len(run.nodes))[run.limits.judged]
-    return {
+    figures = {
         "label": profiles.label,
         "periods": _periods(profiles),
         "steps": len(schedule),
@@ -75,6 +80,7 @@ def _survey(study: Study, schedule: Schedule, stage: str, progress: Progress) ->
         "out_of_band": out_of_band(run, study.feeder).summary(),
         **run.loading.metrics(profiles.times),
     }
+    return figures, control_warnings(run.controls, len(schedule))
 
 
 def _periods(profiles: Profiles) -> list[list[str]]:

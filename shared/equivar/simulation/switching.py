@@ -1,11 +1,13 @@
 """What the regulators and capacitors did: over a run, and lately in a running world."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from equivar.arrays import Indices, Matrix
 from equivar.control.rule import ROUNDS_PER_MINUTE
+from equivar.errors import listing
 from equivar.plant.base import Switchgear
 from equivar.simulation.world import World
 
@@ -20,6 +22,8 @@ class ControlTotal:
     operations: int
     """From the end of the first step on. That step only leaves the model's nominal state."""
     hunted: bool
+    railed_steps: int = 0
+    """Those that a regulator ended at its last tap."""
 
 
 def control_totals(
@@ -33,7 +37,22 @@ def control_totals(
         hunted |= hunts[-1] > 0
     totals = moved.sum(axis=0).astype(int).tolist()
     kinds = switchgear.is_regulator.tolist()
-    return tuple(map(ControlTotal, switchgear.names, kinds, totals, np.asarray(hunted).tolist()))
+    railed = (np.abs(taps) >= switchgear.last_tap).sum(axis=0).tolist()
+    columns = kinds, totals, np.asarray(hunted).tolist(), railed
+    return tuple(map(ControlTotal, switchgear.names, *columns))
+
+
+def control_warnings(controls: Sequence[ControlTotal], steps: int) -> list[str]:
+    found = []
+    if hunting := [control.name for control in controls if control.hunted]:
+        found.append(
+            f"Hunting: {listing(hunting, 20)} moved back and forth within a step, so the voltages "
+            "of that step are only one side of a cycle. Widen the control's band."
+        )
+    if railed := [control for control in controls if 2 * control.railed_steps > steps]:
+        counts = (f"{each.name} in {each.railed_steps:,} of {steps:,} steps" for each in railed)
+        found.append(f"A regulator at its last tap can correct no further: {listing(counts)}.")
+    return found
 
 
 class HuntWatch:

@@ -115,6 +115,8 @@ class Control(BaseModel):
     operations: int
     hunting: bool
     """Whether it moved back and forth in the last minute of rounds."""
+    moves_in_s: float | None = None
+    """What is left of its delay, while a timed control is counting down."""
 
 
 class State(Clock, Twin):
@@ -329,6 +331,8 @@ class Row(BaseModel):
     """Available. This and the next two are given if any DER can produce less."""
     p_produced_kw: dict[str, float] = Field(default={}, exclude_if=not_)
     p_max_kw: dict[str, float | None] = Field(default={}, exclude_if=not_)
+    taps: dict[str, float | None] = Field(default={}, exclude_if=not_)
+    """The position of each live control."""
 
 
 class RowPage(BaseModel):

@@ -102,6 +102,7 @@ class Recorded:
             "ders_missed": np.isin(outcome, [Outcome.MISSED, Outcome.REJECTED]).sum(axis=1),
             **{f"v:{header.nodes[n]}:pu": v_pu[:, n] for n in self.choice.nodes},
             **{f"q:{header.ders[n]}:kvar": q_kvar[:, n] for n in self.choice.ders},
+            **{f"tap:{name}": rows["taps"][:, n] for n, name in enumerate(header.controls)},
             **(self._powers(rows) if header.has_powers else {}),
         }
 

@@ -130,7 +130,7 @@ def router(service: GridService) -> APIRouter:
 def _row_page(reader: Reader, run: int, after: int, limit: int) -> wire.RowPage:
     header = reader.header(run)
     powers = POWERS if header.has_powers else ()
-    row_values = len(header.nodes) + (2 + len(powers)) * len(header.ders)
+    row_values = len(header.nodes) + (2 + len(powers)) * len(header.ders) + len(header.controls)
     limit = max(1, min(limit, _PAGE_VALUES // row_values))
     found = list(islice(chain.from_iterable(reader.rows(run, after)), limit + 1))
     items = [
@@ -141,6 +141,7 @@ def _row_page(reader: Reader, run: int, after: int, limit: int) -> wire.RowPage:
             "voltages_pu": named(header.nodes, row["v_pu"]),
             "q_kvar": named(header.ders, row["q_kvar"]),
             **{name: named(header.ders, row[name]) for name in powers},
+            "taps": named(header.controls, row["taps"]) if header.controls else {},
             "outcome": {
                 d: OUTCOME_NAMES[c] for d, c in zip(header.ders, row["outcome"], strict=True)
             },

@@ -65,6 +65,7 @@ def _table(header: Header, rows: Rows) -> pa.Table:
         powers = {"available": rows["p_kw"], "p": rows["p_produced_kw"], "p_max": caps_kw}
         for name, kw in powers.items():
             columns |= {f"{name}:{der}:kw": kw[:, n] for n, der in enumerate(header.ders)}
+    columns |= {f"tap:{name}": rows["taps"][:, n] for n, name in enumerate(header.controls)}
     arrays = {name: pa.array(values.copy(), from_pandas=True) for name, values in columns.items()}
     for n, der in enumerate(header.ders):
         arrays[f"outcome:{der}"] = pa.array(OUTCOME_NAMES).take(rows["outcome"][:, n].copy())

@@ -22,8 +22,7 @@ from equivar.wire.grid import Mode
 
 FORMAT = 1
 """Of a new store, and for as long as its runs need no later one."""
-LATEST_FORMAT = 2
-"""Of a store with rows of active power, a seed that is not the study's, or a seek by time."""
+LATEST_FORMAT = 3
 POWERS = "p_kw", "p_produced_kw", "p_max_kw"
 """As in a `Reading`. The cap is infinite where there is none."""
 _APPLICATION = 0x45515652  # "EQVR"
@@ -83,6 +82,15 @@ class Header(BaseModel):
     """Whether Equivar's own power flow solved it, not an engine. None where that was not noted."""
     has_powers: bool = False
     """Whether rows hold `POWERS`, as they do if a DER can produce less than is available."""
+    controls: tuple[str, ...] = ()
+    """The regulators and capacitors whose positions the rows hold."""
+
+    @property
+    def least_format(self) -> int:
+        """The earliest whose readers get this run right."""
+        if self.controls:
+            return 3
+        return 2 if self.has_powers or self.start.seed is not None else 1
 
     @property
     def row(self) -> np.dtype[Any]:
@@ -91,7 +99,8 @@ class Header(BaseModel):
         scalars = [("round", "<i8"), ("step", "<i8"), ("loss_kw", "<f8")]
         arrays = [("v_pu", "<f8", nodes), ("q_kvar", "<f8", ders), ("outcome", "u1", ders)]
         powers = [(name, "<f8", ders) for name in POWERS if self.has_powers]
-        return np.dtype([*scalars, *arrays, *powers])
+        taps = [("taps", "<f8", (len(self.controls),))] if self.controls else []
+        return np.dtype([*scalars, *arrays, *powers, *taps])
 
 
 class Settings(BaseModel):
@@ -176,7 +185,7 @@ def connect(path: Path, *, write: bool = False) -> sqlite3.Connection:
         if application != _APPLICATION:
             raise InputError(f"{path}: this is not a store of Equivar runs.")
         raise InputError(
-            f"{path}: its format is {version}, and this release reads {FORMAT} and {LATEST_FORMAT}."
+            f"{path}: its format is {version}, and this release reads {FORMAT} to {LATEST_FORMAT}."
         )
     return database
 

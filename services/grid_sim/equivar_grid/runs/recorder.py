@@ -9,6 +9,8 @@ from contextlib import asynccontextmanager
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
+
 from equivar.simulation.running_plant import Sample
 from equivar.simulation.world import World
 from equivar.web.problems import Problem
@@ -63,6 +65,10 @@ class Recorder:
         if self._world.moves_power:
             for values in sampled_powers(self._world):
                 rows += values.tobytes()
+        if self._controls:  # by name, since switching can bring in a control that the run lacks
+            gear = self._world.sampled.switchgear
+            taps = dict(zip(gear.names, gear.positions.tolist(), strict=True))
+            rows += np.array([taps.get(name, np.nan) for name in self._controls]).tobytes()
         count_round(self.totals, self._world, sample, outcomes)
 
     def add_change(self, type_: str, data: dict[str, Any]) -> None:
@@ -156,7 +162,7 @@ class Recorder:
         self._begin_run()
 
     def _begin_run(self) -> None:
-        study = self._world.study
+        study, self._controls = self._world.study, self._world.plant.switchgear.names
         header = Header(
             study_path=str(study.path) if study.path else None,
             study_digest=self._digest,
@@ -165,6 +171,7 @@ class Recorder:
             start=self._world.snapshot(),
             compiled=self._world.plant.is_compiled,
             has_powers=self._world.moves_power,
+            controls=self._controls,
         )
         self.run += 1
         self._batch, self._run_bytes = Batch(self.run, (study.name, header)), 0

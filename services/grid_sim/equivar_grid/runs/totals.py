@@ -8,7 +8,7 @@ from equivar.simulation.results import shares_by_der
 from equivar.simulation.running_plant import Sample
 from equivar.simulation.world import World
 from equivar.wire.grid import Summary
-from equivar_grid.runs.format import Outcome, Totals, sampled_powers
+from equivar_grid.runs.format import Checkpoint, Outcome, Totals, sampled_powers
 
 _ROUND_H = 1 / (60 * ROUNDS_PER_MINUTE)
 
@@ -17,6 +17,14 @@ def no_totals(episode: int, world: World) -> Totals:
     operations = world.plant.switchgear.operations.tolist()
     nothing = {name: metric.total(np.empty(0), 0.0) for name, metric in METRICS.items()}
     return Totals(episode=episode, first_operations=operations, **nothing)
+
+
+def resumed_totals(checkpoint: Checkpoint, world: World) -> Totals | None:
+    """A control that the checkpoint lacks, as one on a clock in release 0.2, counts from 0."""
+    if totals := checkpoint.totals:
+        first = dict(zip(checkpoint.world.controls, totals.first_operations, strict=False))
+        totals.first_operations = [first.get(name, 0) for name in world.plant.switchgear.names]
+    return totals
 
 
 def count_round(totals: Totals, world: World, sample: Sample, outcomes: list[int]) -> None:

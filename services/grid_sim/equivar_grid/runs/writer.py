@@ -15,7 +15,6 @@ from typing import Any
 from equivar.errors import InputError
 from equivar_grid.runs.format import (
     CHECKSUMS,
-    LATEST_FORMAT,
     Checkpoint,
     Header,
     connect,
@@ -43,11 +42,11 @@ class Batch:
     bundles: dict[str, Mapping[str, bytes]] = field(default_factory=dict)
 
     @property
-    def needs_latest_format(self) -> bool:
-        header = self.opening[1] if self.opening else None
-        if header and (header.has_powers or header.start.seed is not None):
-            return True
-        return any(type_ == "clock" and data.get("time") for _, _, type_, data in self.changes)
+    def least_format(self) -> int:
+        seeks_by_time = any(
+            type_ == "clock" and data.get("time") for *_, type_, data in self.changes
+        )
+        return max(self.opening[1].least_format if self.opening else 1, 2 if seeks_by_time else 1)
 
 
 class Writer:
@@ -77,8 +76,8 @@ class Writer:
                 values = run, now(), header.start.round, study, header.model_dump_json()
                 database.execute("INSERT INTO runs VALUES (?, ?, ?, 0, ?, ?)", values)
             database.execute("UPDATE runs SET last_round = ? WHERE id = ?", (last_round, run))
-            if batch.needs_latest_format:
-                database.execute(f"PRAGMA user_version = {LATEST_FORMAT}")
+            if batch.least_format > self._value("PRAGMA user_version"):
+                database.execute(f"PRAGMA user_version = {batch.least_format}")
             if batch.rows:
                 chunk = run, last_round, batch.rows
                 database.execute("INSERT INTO rounds VALUES (?, ?, ?)", chunk)

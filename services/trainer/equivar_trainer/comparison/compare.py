@@ -85,7 +85,7 @@ def compare(
     draws = draws_for(study, draws, in_python=in_python)
     study, left_out = without_events(study)
     notes = [*study.notes, *left_out]
-    if study.spec.feeder.controls == "live":
+    if study.spec.feeder.controls != "frozen":
         notes.append(
             "Regulators and capacitors are live and the OPF does not set them, so it is not a "
             "strict limit."

@@ -132,6 +132,8 @@ def with_live_controls(
     start, length, answers = 0, 1, 0
     while start < len(scenarios):
         before, stretch = plant.switchgear, scenarios[start : start + length]
+        if answers and stretch.lasts_s is not None:  # this step's time has passed already
+            stretch = replace(stretch, lasts_s=np.r_[0.0, stretch.lasts_s[1:]])
         found = optimise(replace(stretch, taps=np.tile(before.positions, (len(stretch), 1))))
         plant.switchgear = before
         flows = plant.solve(stretch, found)

@@ -94,5 +94,5 @@ def training_set(study: Study, idle: IdleRun | None = None) -> TrainingSet:
     minutes = steps.astype(float) * study.train.profiles.step_minutes
     scenarios, taps = concatenate(parts), idle.taps
     if taps is not None:
-        scenarios = replace(scenarios, taps=taps[steps])
+        scenarios = replace(scenarios, taps=taps[steps], lasts_s=None)  # in no order from here on
     return TrainingSet(scenarios, minutes, weights[steps] / weights[steps].sum(), diverged)

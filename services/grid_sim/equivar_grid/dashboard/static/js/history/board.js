@@ -24,7 +24,7 @@ export function chartBoard(study, feeder, zoom) {
     const caption = html("figcaption", {}, heading, legend);
     const figure = byId("charts").appendChild(html("figure", { id: `${id}-trend` }, caption));
     const label = `${title} chart, in ${unit}. The arrow keys read out its values.`;
-    return { ...timeChart(figure, { label, leastSpan }), unit, content, legend };
+    return { ...timeChart(figure, { label, leastSpan }), unit, content, legend, figure };
   });
 
   function showCursor() {
@@ -52,6 +52,7 @@ export function chartBoard(study, feeder, zoom) {
     for (const chart of charts) {
       const content = chart.content(history, nodes);
       chart.lines = content.lines;
+      chart.figure.hidden = !content.lines.length;
       showLegend(chart.legend, content);
       chart.draw({ history, axis, ...content });
     }

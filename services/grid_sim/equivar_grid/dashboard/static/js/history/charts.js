@@ -30,7 +30,7 @@ function nearLimits(band, lines, { series }) {
 
 /**
  * `content(history, nodes)` gives a chart's lines, areas and limits, where `nodes` are those of
- * the chosen bus. Later lines are drawn over earlier ones.
+ * the chosen bus. Later lines are drawn over earlier ones. A chart with no lines is hidden.
  */
 export function chartsOf(study, feeder) {
   const { ders } = study;
@@ -98,6 +98,15 @@ export function chartsOf(study, feeder) {
     return { lines: own.length === 1 ? own : [total, ...own.toReversed()], shows: [0] };
   }
 
+  function taps({ series }) {
+    const names = Object.keys(series).filter((name) => name.startsWith("tap:"));
+    const key = names.length > COLOURS ? "each control" : undefined;
+    const lines = names.map((name, n) =>
+      line(name, name.slice("tap:".length), `series-${n % COLOURS}`, key),
+    );
+    return { lines: lines.toReversed() };
+  }
+
   const loss = () => ({
     lines: [
       line("uncontrolled:loss_kw", "uncontrolled", "twin"),
@@ -123,6 +132,7 @@ export function chartsOf(study, feeder) {
       unit: "kW",
       leastSpan: () => largestKvar / 10,
     },
+    { id: "taps", title: "Taps", content: taps, unit: "steps", leastSpan: () => 4 },
     { id: "loss", title: "Loss", content: loss, ...kilowatts },
   ].filter(Boolean);
 }

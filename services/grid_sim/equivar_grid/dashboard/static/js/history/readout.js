@@ -7,6 +7,7 @@ import { duration, secondsAt } from "./axis.js";
 
 const MOST_MARKS = 4;
 const GAP_PX = 12;
+const WORDS = { "p.u.": perUnit, steps: (value) => fixed(value, 0) };
 const MARK_WORDS = {
   start: ({ event }) => `Began: ${describe(event)}`,
   end: ({ event }) => `Ended: ${describe(event)}`,
@@ -20,7 +21,7 @@ export const roundsText = (after, last) =>
     : `round ${fixed(last, 0)}`;
 
 function valueText({ low, high }, n, unit) {
-  const text = (value) => (unit === "p.u." ? perUnit(value) : amount(value, unit));
+  const text = (value) => (WORDS[unit] ?? amount)(value, unit);
   const [least, most] = [text(low[n]), text(high[n])];
   return least === most ? most : `${least.replace(` ${unit}`, "")} to ${most}`;
 }

@@ -27,8 +27,9 @@ export class Camera {
 
   /** Pixels to a unit of the feeder's coordinates, across and up. */
   get scales() {
-    const across = (this.size.width - 2 * MARGIN_PX) / this.across.span;
-    const up = (this.size.height - 2 * MARGIN_PX) / this.up.span;
+    const room = (px) => Math.max(px - 2 * MARGIN_PX, 1); // the map has no size until it is shown
+    const across = room(this.size.width) / this.across.span;
+    const up = room(this.size.height) / this.up.span;
     const most = Number.isFinite(Math.min(across, up)) ? MOST_STRETCH * Math.min(across, up) : 1;
     return [this.zoom * Math.min(across, most), this.zoom * Math.min(up, most)];
   }

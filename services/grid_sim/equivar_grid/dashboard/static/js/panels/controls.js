@@ -1,4 +1,4 @@
-// The feeder's live regulators and capacitors: where each stands, and how often it has moved.
+// The feeder's live regulators and capacitors: where each stands, and when it will move.
 
 import { byId, html, keyedList, setText } from "../dom.js";
 import { count, fixed } from "../format.js";
@@ -11,12 +11,16 @@ function positionWords({ kind, position }) {
 function row({ name }) {
   const [position, operations] = [html("strong"), html("span", { class: "muted" })];
   const hunting = html("span", { class: "badge bad" }, "hunting");
+  const waiting = html("span", { class: "badge warn" });
   function update(control) {
     setText(position, positionWords(control));
     setText(operations, count(control.operations, "operation"));
     hunting.hidden = !control.hunting;
+    waiting.hidden = control.moves_in_s === null;
+    setText(waiting, `moves in ${fixed(Math.ceil(control.moves_in_s), 0)} s`);
   }
-  return { element: html("li", {}, html("span", {}, name), position, operations, hunting), update };
+  const parts = [html("span", {}, name), position, operations, waiting, hunting];
+  return { element: html("li", {}, ...parts), update };
 }
 
 export function controlsPanel() {
