@@ -253,5 +253,5 @@ def _not_kept(control: Mapping[str, str], unit: Element) -> Iterator[str]:
     monitored = {written.partition(".")[0] for written in items(control["monbus"])}
     if monitored - {unit.bus}:
         yield "the voltage of another bus (the unit's own is used)"
-    if not monitored and unit.phases == 1 and unit.pairs(unit.terminals[0])[0][1] != 0:
+    if not monitored and unit.pairs(unit.terminals[0])[0][1] != 0:
         yield "OpenDSS's measuring to ground (the voltage across the unit is used)"
