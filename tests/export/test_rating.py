@@ -5,7 +5,7 @@ import pytest
 
 from equivar import Fleet, PiecewiseCurve
 from equivar.errors import CertificateError
-from equivar.export.formats import FORMATS
+from equivar.export.formats import FORMATS, caveats
 from equivar.export.settings import rated
 from equivar_trainer.reduction import reduce_to_settings
 from tests.export.test_peers import open_der, run_at
@@ -70,3 +70,10 @@ def test_opender_ceases_outside_the_range_of_continuous_operation(tmp_path, writ
     run_at(inverter, 1.0)
     assert inverter.p_out_kw == pytest.approx(50)
     assert (run_at(inverter, v_pu), inverter.p_out_kw) == (0, 0)
+
+
+def test_the_range_of_volt_watt_is_held_to_the_band_of_the_inverters_own_zone(tmp_path):
+    tables = {"limits": {"v_max_pu": 1.1, "zone": [{"buses": ["end"], "v_max_pu": 1.05}]}}
+    study = one_inverter(tmp_path, 1.0, LINE_OHM, tables=tables, q_max_kvar=44, curtail=True)
+    found = caveats("ieee1547", study, [tmp_path / "settings" / "pv.csv"])
+    assert sum("The band ends at 1.05 p.u." in text for text in found) == 1

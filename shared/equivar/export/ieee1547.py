@@ -131,8 +131,8 @@ def _caveats(study: Study) -> list[str]:
             f"Near full power, {listing(short)} ran with q cut to fit s_kva. Under IEEE 1547 an "
             "inverter cuts active power instead, for q up to 44 % of its rating."
         )
-    curtails = any(der.curtail for der in study.ders)
-    return found + (_watt_range_caveats(study.band) if curtails else [])
+    bands = (band for der, band in zip(study.ders, study.der_bands, strict=True) if der.curtail)
+    return found + list(dict.fromkeys(text for band in bands for text in _watt_range_caveats(band)))
 
 
 def _watt_range_caveats(band: Band) -> list[str]:
