@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from math import ceil, gcd
-from typing import TYPE_CHECKING, TypeGuard
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from equivar.arrays import Matrix, Vector
 from equivar.control.der import Der
 from equivar.errors import InputError, listing
 from equivar.feeder.base import Feeder
+from equivar.feeder.levels import is_opendss as is_opendss
 from equivar.profiles.model import DEFAULT_DAY, Column, Profiles, Table
 from equivar.profiles.playback import with_playback
 from equivar.profiles.ratings import der_peaks_kw, known_peaks_kw, steady_kw
@@ -27,11 +28,6 @@ _DAY_S = 86_400
 _LONGEST_UNDATED_DAYS = 31
 """Longer shapes are taken to start with the year, and shorter ones on the default summer day."""
 _ROUND_STEPS_S = (1, 5, 10, 30, 60, 300, 900, 3600, _DAY_S)
-
-
-def is_opendss(feeder: Feeder) -> TypeGuard["OpenDssFeeder"]:
-    """Told without importing the engine."""
-    return hasattr(feeder, "generator_elements")
 
 
 def model_shapes(feeder: Feeder) -> "ModelShapes | None":

@@ -46,6 +46,8 @@ def judge(study, script, run):
 
     plain.do(f"Set mode=daily stepsize={minutes}m number=1 MaxControlIter=100")
     plain.do("Set tolerance=1e-8 miniterations=2")
+    assert not study.spec.limits.zone
+    judged = [node.partition(".")[0] not in study.spec.limits.exempt for node in run.nodes]
     steps, read = [], None
     for step in range(len(day)):
         if run.taps is not None:
@@ -54,6 +56,7 @@ def judge(study, script, run):
         assert plain.dss.Solution.Converged()
         read = read or _meter(plain, run.nodes)
         v_pu, moved = read(), run.taps is not None and plain.taps() != run.taps[step].tolist()
+        v_pu = v_pu[judged]
         steps.append([v_pu.min(), v_pu.max(), plain.dss.Circuit.Losses()[0] / 1000, moved])
     lowest, highest, loss_kw, moved = np.transpose(steps)
     violations = int((study.band.excess_pu(lowest, highest) > 1e-4).sum())
