@@ -9,6 +9,7 @@ MODEL = """
 New Circuit.spur basekv=11 pu=1.03 bus1=grid
 New LoadShape.day npts=8 interval=3 mult=[1.5 0.8 0.4 0.2 0.3 0.9 2 1]
 New LoadShape.sun npts=8 interval=3 mult=[0 0.07 0.5 1 0.85 0.22 0.13 0]
+New LoadShape.mill like=sun qmult=[1 0.5 -0.5 1 0 0.2 0.3 1]
 New Transformer.lift buses=[grid head] kvs=[11 11] kvas=[9000 9000] xhl=0.1
 New Line.spur bus1=head bus2=yard r1=5 x1=5 r0=9 x0=12 c1=0 c0=0
 New Load.yard bus1=yard kv=11 kw=500 kvar=200 daily=day vminpu=0.6 vmaxpu=1.4

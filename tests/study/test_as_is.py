@@ -7,8 +7,12 @@ import pytest
 
 from equivar import Fleet, load_study, simulate
 from equivar.simulation.plain_loop import emulate
+from equivar.simulation.stress import with_delay
 from equivar.study.as_is import as_is
+from equivar.study.events import Cloud
 from tests.study.spur import CONTROL, PV, REGULATOR, assert_equals_the_engine, write_spur
+
+SINKING = "Edit XYCurve.vw npts=3 xarray=[0.5 1 1.01] yarray=[1 1 0]"
 
 
 @pytest.fixture
@@ -27,7 +31,9 @@ def write(tmp_path):
         PV + "kvar=300 %pminnovars=10 %pminkvarmax=30",
         PV + "kvar=300 varfollowinverter=yes %cutin=10 %cutout=10",
         "Generator.u kw=700 pf=0.9 daily=sun",
+        PV + "pf=-0.9 pmpp=1200",
         "Generator.u kw=0 kvar=-200",
+        "Generator.u kw=700 pf=0.9 daily=mill",
     ],
 )
 def test_a_power_factor_or_kvar_is_kept_with_no_rounds(write, unit):
@@ -66,6 +72,25 @@ def test_the_plain_loop_gives_the_same_under_both_curves(write):
     study = write(PV, CONTROL + "combimode=vv_vw")
     own = as_is(study)
     assert_equals_the_engine(study, emulate(own.study, own.fleet))
+
+
+def test_a_machines_own_kvar_shape_holds_in_both_loops(write):
+    study = write("Generator.u kw=700 pf=0.9 daily=mill")
+    rated = as_is(study).study
+    for run in emulate, simulate:
+        assert_equals_the_engine(study, run(rated, Fleet.uncontrolled(rated.ders)))
+
+
+def test_a_cloud_lowers_the_q_of_a_power_factor_with_the_power(write):
+    study = write(PV + "pf=0.8").with_spec(event=(Cloud(depth=0.5, step=0),))
+    run = simulate(study, "as-is", keep_setpoints=True)
+    assert run.q_kvar[3, 0] == pytest.approx(0.75 * 950 / 2)
+
+
+def test_a_late_reading_leaves_the_sources_own_shape_as_it_is(write):
+    shape = "New LoadShape.sag npts=2 interval=12 mult=[0.97 0.95]\nEdit Vsource.source daily=sag"
+    study = write(PV + "pf=-0.9", shape)
+    assert_equals_the_engine(study, simulate(with_delay(study, 2), "as-is"))
 
 
 def test_taps_never_answer_a_stale_q(write):
@@ -113,6 +138,7 @@ def test_a_generator_of_a_balanced_feeder_keeps_its_kvar(tmp_path):
         (PV + "kvar=90 %pminnovars=30", CONTROL + "mode=voltwatt", "of u go by the available"),
         (PV, CONTROL + "mode=voltvar\nEdit XYCurve.vv yarray=[0 1 0 0 0 0]", "curve of u rises"),
         (PV, CONTROL + "mode=wattpf wattpf_curve=vw", "no q there: invcontrol.smart"),
+        (PV, f"{CONTROL}mode=voltwatt\n{SINKING}", "curve of u runs on below 0"),
         (PV, "New ExpControl.drift", "no q there: expcontrol.drift"),
         (PV, f"{CONTROL}mode=voltvar\n{REGULATOR}", "before the curves of u come to rest"),
     ],

@@ -1,4 +1,5 @@
 import sys
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,7 @@ def command(study_path: Path | None, as_json: bool, plot: Path | None = None) ->
     """Say what a study's files hold, or list every problem in them."""
     from equivar import load_study
     from equivar.simulation.survey import survey
+    from equivar.study.as_is import as_is
     from equivar.study.zones import limits_text
 
     notes: tuple[str, ...] = ()
@@ -47,17 +49,19 @@ def command(study_path: Path | None, as_json: bool, plot: Path | None = None) ->
     if as_json:
         print_json({"ok": True, "problems": [], **found})
         return
-    load_kva = study.feeder.load_kva.sum()
+    load_kva, baseline = study.feeder.load_kva.sum(), as_is(study).baseline.title
     lines = [
         ("Study", study.name),
         ("Feeder", f"{found['feeder']}: {found['buses']} buses, {load_kva.real:.1f} kW nominal"),
         ("DERs", f"{len(study.ders)}: {listing(f'{d.id} at {d.bus}' for d in study.ders)}"),
         ("Band", limits_text(study.band, study.bus_bands)),
-        *_profile_lines("Train", found["train"]),
-        *_profile_lines("Run", found["run"]),
+        *_profile_lines("Train", found["train"], baseline),
+        *_profile_lines("Run", found["run"], baseline),
     ]
     for title, text in lines:
         click.echo(f"{title:<14}{text}".rstrip())
+    if found["invented_solar"]:
+        click.echo(f"\n{textwrap.fill(found['invented_solar'], 100)}")
     count = len(found["warnings"])
     click.echo(f"\nNo problems, and {counted(count, 'warning')}." if count else "\nNo problems.")
 
@@ -78,7 +82,7 @@ def _write_page(study: "Study", path: Path) -> None:
     click.echo(f"Wrote {path}", err=True)
 
 
-def _profile_lines(title: str, found: dict[str, Any]) -> list[tuple[str, str]]:
+def _profile_lines(title: str, found: dict[str, Any], baseline: str) -> list[tuple[str, str]]:
     from equivar.plant.loading import loading_text
 
     periods = listing((" to ".join(pair).replace("T", " ") for pair in found["periods"]), 4)
@@ -93,7 +97,7 @@ def _profile_lines(title: str, found: dict[str, Any]) -> list[tuple[str, str]]:
         ("  Load", "{load_kwh:.1f} kWh, peak {load_peak_kw:.1f} kW".format(**found)),
         ("  DER output", "{der_kwh:.1f} kWh, peak {der_peak_kw:.1f} kW".format(**found)),
         (
-            "  No control",
+            f"  {baseline}",
             f"{voltages.format(**found)}; {found['violation_steps']} steps out of band",
         ),
         *_place_lines(found["out_of_band"]),

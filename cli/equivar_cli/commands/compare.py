@@ -50,7 +50,7 @@ def _controllers() -> list[str]:
     metavar="A,B",
     cls=ListingOption,
     names=_controllers,
-    help="Only these, of {names}. No control, the OPF and a model's own InvControls always run.",
+    help="Only these, of {names}. No control and the OPF always run, and as-is where it differs.",
 )
 @click.option(
     "--controller",

@@ -1,11 +1,13 @@
 import math
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
 import click
 
+from equivar.errors import EquivarError
 from equivar_cli.options import PATH, json_option
 from equivar_cli.output import print_json, print_table, progress_bars, warn
 
@@ -21,6 +23,18 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
         raise click.BadParameter(cause, param_hint=option) from None
 
 
+def _baselines(paths: tuple[Path, ...]) -> set[str]:
+    """No control, and each study's baseline. One that cannot be read will fail in its cases."""
+    from equivar.study.as_is import as_is
+    from equivar.study.load import load_study
+
+    names = {"none"}
+    for path in dict.fromkeys(paths):
+        with suppress(EquivarError):
+            names.add(as_is(load_study(path)).baseline.name)
+    return names
+
+
 @click.command("sweep", context_settings={"show_default": True})
 @click.argument("studies", metavar="[STUDY]...", nargs=-1, type=PATH)
 @click.option("--out", type=PATH, metavar="DIR", required=True, help="Folder for the results.")
@@ -30,7 +44,7 @@ def _numbers(kind: Callable[[str], Number], text: str, option: str) -> tuple[Num
     "--controllers",
     metavar="A,B",
     default="closed-loop",
-    help="Any that `equivar compare` knows. No control always runs.",
+    help="Any that `equivar compare` knows. No control always runs, and as-is where it differs.",
 )
 @click.option("--keep-ratings", is_flag=True, help="Do not scale the inverters with the solar.")
 @click.option(
@@ -99,7 +113,9 @@ def command(
         studies=tuple(dict.fromkeys(studies)) or (None,),
         seeds=(None,) if seeds is None else _numbers(int, seeds, "--seeds"),
         pv_scales=_numbers(float, pv, "--pv"),
-        controllers=known_controllers(["none", *controllers.replace(",", " ").split()]),
+        controllers=known_controllers(
+            [*_baselines(studies), *controllers.replace(",", " ").split()]
+        ),
         keep_ratings=keep_ratings,
     )
     for name in *_FILES, "cases/any.json":

@@ -32,7 +32,8 @@ class Choice:
 def judge_band(trial: Trial, band: Band) -> Choice:
     """What can be said of a band that is given."""
     name = f"the band of {band.v_min_pu:g} to {band.v_max_pu:g} p.u."
-    out = int(trial.uncontrolled.outside(band).sum())
+    outside = trial.baseline.outside(band)
+    out = int(outside.sum())
     steps = f"the run's {len(trial.steps):,} steps"
     if not trial.is_whole:
         steps = f"{len(trial.steps):,} steps sampled from the run"
@@ -44,7 +45,7 @@ def judge_band(trial: Trial, band: Band) -> Choice:
         )
         return Choice(band, reason, False)
     helped = trial.best_effort(band)
-    left = int(helped.outside(band).sum())
+    left = int((helped.outside(band) & outside).sum())
     found = f"{_span(trial)} Of {steps}, {out:,} {'is' if out == 1 else 'are'} outside {name}"
     if not left:
         return Choice(band, f"{found}, and the DERs can restore it in all of them.", True)
@@ -66,11 +67,11 @@ def choose_band(feeder: Feeder, ders: Sequence[Der], run: Schedule) -> Choice:
 
 def search_band(trial: Trial) -> Choice:
     """The band nearest to ±5 % that is often left, and that the DERs can restore."""
-    idle = trial.uncontrolled
+    idle = trial.baseline
     rows = np.unique(np.linspace(0, len(trial.steps) - 1, _MOST_STEPS).astype(int))
     solved = np.isfinite(idle.lowest_pu)
     rows = rows[solved[rows]] if solved[rows].any() else np.flatnonzero(solved)
-    tried = trial.together(rows, EFFORTS)
+    tried = trial.together(rows, (*EFFORTS, 0.0) if trial.own else EFFORTS)
     lowest = np.array([idle.lowest_pu[rows], *(each.lowest_pu for each in tried)])
     highest = np.array([idle.highest_pu[rows], *(each.highest_pu for each in tried)])
     for (leaves, restored), band in product(_AIMS, _nearest_first(lowest[0], highest[0])):
@@ -96,8 +97,13 @@ def search_band(trial: Trial) -> Choice:
 
 def _span(trial: Trial) -> str:
     working = ", but with the feeder's own controls working," if trial.has_controls else ""
-    text = f"Without Volt/Var control{working} the voltages span {trial.uncontrolled.span}"
-    if diverged := np.isnan(trial.uncontrolled.lowest_pu).sum():
+    condition = f"Without Volt/Var control{working}"
+    if trial.own:
+        condition = (
+            "As-is, with the power factors, kvar settings and curves of the model's own units,"
+        )
+    text = f"{condition} the voltages span {trial.baseline.span}"
+    if diverged := np.isnan(trial.baseline.lowest_pu).sum():
         text += f" The power flow diverged at {diverged} steps, which count as out of band."
     return text
 

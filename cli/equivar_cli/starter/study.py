@@ -28,6 +28,9 @@ from equivar.profiles.shapes import is_opendss, model_profiles, model_shapes
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.progress import Progress, ambient_stage
 from equivar.schema import validate
+from equivar.study.as_is import as_is
+from equivar.study.invented import invented_solar
+from equivar.study.model import Study
 from equivar.study.spec import StudySpec
 from equivar.study.uncertainty import TYPICAL_UNCERTAINTY
 from equivar_cli.starter import sites
@@ -135,10 +138,15 @@ def write_study(
     with ambient_stage("Placing the DERs"):
         placed = _with_power_keys(_placed(feeder, wanted, rooftop_kw, profiles), curtail)
     with ambient_stage("Reading the profiles"):
-        run = _schedules(feeder, source, placed.ders, profiles)[1]
+        train, run = _schedules(feeder, source, placed.ders, profiles)
     exempt = upstream_of_substation(feeder)
-    trial, exemption = Trial(feeder, placed.ders, run, exempt), _exemption(feeder, exempt)
+    draft = _table("[feeder]", source=source) + "".join(map(_der_table, placed.ders))
+    spec, ders = validate(StudySpec, tomllib.loads(draft), path.name), tuple(placed.ders)
+    study = Study(name, spec, feeder, ders, USUAL, train, run, bus_bands=dict.fromkeys(exempt))
+    own, invented = as_is(study), invented_solar(study)
+    trial, exemption = Trial(feeder, ders, run, exempt, own), _exemption(feeder, exempt)
     choice = search_band(trial) if band is None else judge_band(trial, band)
+    choice = replace(choice, reason=f"{choice.reason} {invented}".strip())
 
     limits = _limits_table(choice, exempt, exemption)
     text = _text(name, _table("[feeder]", source=source) + options, limits, profiles, placed)
@@ -149,7 +157,7 @@ def write_study(
             file.write(text)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-    notes = [*feeder.notes, *run.notes]
+    notes = [*feeder.notes, *run.notes, *own.notes]
     if curtail and (powerless := [der.id for der in placed.ders if not der.curtail]):
         notes.append(f"--curtail leaves out {listing(powerless)}, where the peak power is 0.")
     if choice.meaningful:

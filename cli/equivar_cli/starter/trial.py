@@ -12,6 +12,8 @@ from equivar.feeder.base import Feeder
 from equivar.plant.base import Scenarios, chunks, concatenate
 from equivar.profiles.schedule import Schedule
 from equivar.progress import ambient
+from equivar.simulation.simulate import simulate
+from equivar.study.as_is import AsIs
 
 EFFORTS = (0.2, -0.2, 0.5, -0.5, 0.85, -0.85)
 """Shares of their reactive limits that the DERs try together. The rest is the curves' margin."""
@@ -48,8 +50,14 @@ class Trial:
     """The steps of a run, or an even sample of a long one, solved first without control."""
 
     def __init__(
-        self, feeder: Feeder, ders: Sequence[Der], run: Schedule, exempt: Collection[str] = ()
+        self,
+        feeder: Feeder,
+        ders: Sequence[Der],
+        run: Schedule,
+        exempt: Collection[str] = (),
+        own: AsIs | None = None,
     ) -> None:
+        """`own` is the baseline, if it differs from no control."""
         self._run, self._plant = run, feeder.plant(ders)
         self._judged = np.array([bus not in exempt for bus in feeder.buses])[self._plant.node_buses]
         self._start, self._width = self._plant.switchgear, len(self._plant.nodes)
@@ -63,6 +71,8 @@ class Trial:
                 f"{feeder.name}: the power flow diverged at every step. Check the units of loads "
                 "and impedances."
             )
+        self.own = own if own and own.differs else None
+        self.baseline = self._as_is(self.own) if self.own else self.uncontrolled
 
     @property
     def has_controls(self) -> bool:
@@ -92,6 +102,12 @@ class Trial:
         shares = self._none.copy()
         shares[rows] = np.array(settings)[best, np.arange(len(rows))] * helps[:, None]
         return self._in_time_order(shares, "Solving the run with the DERs helping")
+
+    def _as_is(self, own: AsIs) -> Voltages:
+        sample = replace(own.study, run=self._run.only(self.steps))
+        run = simulate(sample, own, keep_setpoints=True, progress=ambient)
+        assert run.der_v_pu is not None
+        return Voltages(run.lowest_pu, run.highest_pu, run.der_v_pu)
 
     def _in_time_order(self, shares: Matrix, stage: str) -> Voltages:
         return self._runs(np.arange(len(self.steps)), [shares], stage)[0]

@@ -82,7 +82,7 @@ class GridService:
         recorder = Recorder(self._writer, world, settings, digest, totals)
         self.grid = Grid(world, settings, recorder, options.deadline_s)
         self.rollout = Rollout(self.grid, trainer, options.epsilon, options.force)
-        self.views = Views(self.grid, self.rollout)
+        self.views = Views(self.grid, self.rollout, options.as_is)
         with suppress(InputError):  # under a new ε there may be no way back to it
             self.rollout.previous = self.rollout.prepare(previous) if previous else None
         if active:

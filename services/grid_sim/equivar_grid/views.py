@@ -67,7 +67,8 @@ class _PresentFlows:
 
 
 class Views:
-    def __init__(self, grid: Grid, rollout: Rollout) -> None:
+    def __init__(self, grid: Grid, rollout: Rollout, as_is: bool = False) -> None:
+        self._as_is = as_is
         self._grid, self._rollout, self._world = grid, rollout, grid.world
         self._study = grid.world.study
         self.der_ids = tuple(der.id for der in self._study.ders)
@@ -207,6 +208,7 @@ class Views:
             emulation=study.spec.emulation,
             has_trainer=self._rollout.trainer is not None,
             notes=list(study.notes),
+            as_is=self._as_is,
         )
 
     def feeder(self) -> wire.FeederMap:

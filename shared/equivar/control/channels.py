@@ -106,9 +106,11 @@ class Channels:
         found[..., self.powered] |= flags[..., self.ders :]
         return found
 
-    def rule_limits(self, available_kw: Array) -> tuple[Array, Array]:
+    def rule_limits(
+        self, available_kw: Array, own_kvar: Array | None = None
+    ) -> tuple[Array, Array]:
         """[..., K] each: the range that the rule cuts a curve to, at the powers [..., D]."""
-        low, high = self.ratings.limits(available_kw)
+        low, high = self.ratings.limits(available_kw, own_kvar)
         return self.join(low, np.zeros_like(available_kw)), self.join(high, available_kw)
 
     def limits(self, available_kw: Matrix) -> tuple[Matrix, Matrix]:

@@ -133,11 +133,14 @@ class Ratings:
         """What a move of a cap is measured against; infinite where there can be none."""
         return np.where(self.curtails, self.curtail_kw, np.inf)
 
-    def limits(self, p_kw: Array) -> tuple[Array, Array]:
-        """Lowest and highest q at the available powers [..., D], whatever is curtailed."""
+    def limits(self, p_kw: Array, own_kvar: Array | None = None) -> tuple[Array, Array]:
+        """Lowest and highest q at the available powers [..., D], whatever is curtailed.
+
+        `own_kvar` is that of the `Scenarios`, which only an `OwnDer` reads.
+        """
         first_kw = np.where(self.reactive_first, 0.0, p_kw)
         limits = capability(self.q_min_kvar, self.q_max_kvar, self.s_kva, first_kw)
-        return self.own.limits(p_kw, *limits) if self.own else limits
+        return self.own.limits(p_kw, *limits, own_kvar) if self.own else limits
 
     def produced_kw(self, p_kw: Array, q_kvar: Array, p_max_kw: Array | float = np.inf) -> Array:
         """The available powers [..., D], cut to the caps, the rating and what q leaves of it."""

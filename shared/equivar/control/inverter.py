@@ -132,7 +132,8 @@ class Inverters:
         asked = self._fixed_kvar + self._kvar_per_kw * kw
         kvar = asked.clip(*self._kvar_limits(kw))
         held = (self._keeps == "pf") & (kw >= self._full_kvar_kw) & (kvar != asked) & (kvar != 0)
-        return kw * np.divide(kvar, asked, out=np.ones(np.shape(kw)), where=held) + 1j * kvar
+        kept = np.divide(kvar, asked, out=np.ones(np.shape(kw)), where=held)
+        return np.asarray(kept * kw + 1j * kvar)
 
     def _rated(self, kva: ComplexArray, watts_first: Array) -> ComplexArray:
         size_kva = np.abs(kva)

@@ -1,6 +1,7 @@
 """Profiles bound to a feeder and its DERs: the scenarios of each step, made on demand."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from equivar.plant.base import Scenarios, chunks
 from equivar.plant.timers import ROUND_S
 from equivar.profiles.fixed_kvar import FixedKvar
 from equivar.profiles.model import Profiles
-from equivar.profiles.transform import summing
+from equivar.profiles.transform import select, summing
 
 
 def nominal(feeder: Feeder, ders: Sequence[Der] = ()) -> Scenarios:
@@ -66,7 +67,7 @@ class Schedule:
             return source, target
 
         self._kw, self._kvar = pairs("load", "kw", buses), pairs("load", "kvar", buses)
-        self._der = pairs("pv", "kw", ids)
+        self._der, self._own = pairs("pv", "kw", ids), pairs("own", "kvar", ids)
         places = {unit.name: n for n, unit in enumerate(feeder.generators) if unit.name in units}
         self._unit_kw, self._unit_kvar = pairs("pv", "kw", places), pairs("pv", "kvar", places)
         self._unit_kva = np.array(
@@ -99,6 +100,12 @@ class Schedule:
     def parts(self, width: int = 0) -> Iterator[Scenarios]:
         """All its steps in order, in chunks for a caller that makes `width` values of each."""
         return (self[steps] for steps in chunks(len(self), width or self._nominal.load_kva.size))
+
+    def only(self, steps: Indices) -> "Schedule":
+        """Just those steps, in their order in time."""
+        fewer = copy(self)
+        fewer.profiles = select(self.profiles, np.isin(np.arange(len(self)), steps))
+        return fewer
 
     def peak_der_kw(self) -> Vector:
         """[D] the most that each DER has available."""
@@ -162,7 +169,10 @@ class Schedule:
             load_kva *= self._load_scale
         der_kw = self._nominal.der_kw.repeat(count, axis=0)
         der_kw[:, self._der[1]] = values[:, self._der[0]] * self._solar_scale
-        generator_kva = extra_kva = None
+        generator_kva = extra_kva = own_kvar = None
+        if len(self._own[0]):
+            own_kvar = np.full_like(der_kw, np.nan)
+            own_kvar[:, self._own[1]] = values[:, self._own[0]] * self._solar_scale
         if len(self._unit_kva):
             generator_kva = self._generator_kva(values)
             if self._nominal.extra_kva is not None or len(self._unit_kw[0]):
@@ -176,6 +186,7 @@ class Schedule:
             own_load_kva=own_load_kva,
             generator_kva=generator_kva,
             storage_kva=storage_kva if self._storage_kw else None,
+            own_kvar=own_kvar,
             clock_h=self.profiles.clock_h(steps),
             lasts_s=np.full(count, max(60 * self.profiles.step_minutes, ROUND_S)),
         )

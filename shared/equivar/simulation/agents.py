@@ -36,8 +36,9 @@ def followed(
 ) -> tuple[Vector, Vector]:
     """Each DER's next q and cap, from its curves' values [K]. With no such curve it has no cap."""
     available_kw = world.scenario.der_kw[0]
-    now, limits = channels.join(world.q_kvar, world.p_max_kw), channels.rule_limits(available_kw)
-    moved = step_each(now, curve_values, epsilons, *limits, channels.is_cap)
+    now = channels.join(world.q_kvar, world.p_max_kw)
+    (low,), (high,) = channels.rule_limits(world.scenario.der_kw, world.scenario.own_kvar)
+    moved = step_each(now, curve_values, epsilons, low, high, channels.is_cap)
     return channels.split(np.full_like(available_kw, np.inf), moved)
 
 

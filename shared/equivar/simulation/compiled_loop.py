@@ -96,7 +96,7 @@ class CompiledLoop:
             channels.readers,
             self._fleet.epsilons,
             channels.span,
-            *channels.rule_limits(der_kw),
+            *channels.rule_limits(der_kw, scenarios.own_kvar),
             der_kw,
             channels.ratings.produced_kw(der_kw, np.zeros_like(der_kw)),
             channels.ratings.clipping_kva,

@@ -210,7 +210,8 @@ class RunningPlant:
         self.changed_round = self.round
         step_left = self.rounds_per_step - self.position % self.rounds_per_step
         self._steady_rounds: float = min(steady_rounds, step_left)
-        self.low_kvar, self.high_kvar = self.ratings.limits(self.scenario.der_kw[0])
+        low, high = self.ratings.limits(self.scenario.der_kw, self.scenario.own_kvar)
+        self.low_kvar, self.high_kvar = low[0], high[0]
         self.q_kvar = np.minimum(np.maximum(self.q_kvar, self.low_kvar), self.high_kvar)
 
     def _present(self) -> tuple[Scenarios, float]:

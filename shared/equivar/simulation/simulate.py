@@ -79,18 +79,16 @@ def simulate(
     """
     if most_rounds is not None and most_rounds < 1:
         raise InputError(f"most_rounds must be at least 1, not {most_rounds}.")
-    notes: tuple[str, ...] = ()
     if isinstance(control, str) and control == AS_IS:
         control = as_is(study)
+    own = None
     if isinstance(control, AsIs):
-        study, control, notes = (
-            replace(study, ders=control.study.ders),
-            control.fleet,
-            control.notes,
-        )
+        study, own, control = replace(study, ders=control.study.ders), control, control.fleet
     fleet, at_rest = resolved(control, study), at_rest if skip_settled else NEVER_AT_REST
     run = _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
-    return replace(run, notes=(*run.notes, *notes))
+    if own is None:
+        return run
+    return replace(run, notes=(*run.notes, *own.notes_on(run.highest_pu)))
 
 
 def follow_taps(
@@ -175,7 +173,7 @@ def _only_constant_errors(world: World) -> bool:
 def _idle(study: Study, plant: Plant) -> Iterator[StepEnds]:
     ratings = Ratings.of(study.ders)
     for available in study.run.parts(len(plant.nodes)):
-        q_kvar = np.clip(0.0, *ratings.limits(available.der_kw))
+        q_kvar = np.clip(0.0, *ratings.limits(available.der_kw, available.own_kvar))
         produced = replace(available, der_kw=ratings.produced_kw(available.der_kw, q_kvar))
         solved = plant.solve(produced, q_kvar)
         yield StepEnds(

@@ -1,4 +1,4 @@
-"""What a study holds: its load and power, and the voltages and loading without control."""
+"""What a study holds: its load and power, and the voltages and loading of its baseline."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,8 @@ from equivar.progress import Progress, quiet
 from equivar.simulation.out_of_band import out_of_band
 from equivar.simulation.simulate import simulate
 from equivar.simulation.switching import control_warnings
+from equivar.study.as_is import AsIs, as_is
+from equivar.study.invented import invented_solar
 from equivar.study.model import Study
 from equivar.study.zones import places_summary
 
@@ -22,6 +24,7 @@ _CHECK_UNITS = "Check the units of the profiles and of the feeder."
 
 def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
     """Ready for JSON. Events are left out. Raises `InputError` if no step can be solved."""
+    own = as_is(study)
     found: dict[str, Any] = {
         "name": study.name,
         "feeder": study.feeder.name,
@@ -29,10 +32,12 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
         "ders": {der.id: der.bus for der in study.ders},
         "band_pu": [study.band.v_min_pu, study.band.v_max_pu],
         **places_summary(study.bus_bands),
+        "baseline": own.baseline.name,
+        "invented_solar": invented_solar(study),
         "warnings": list(study.notes),
     }
     for key, schedule in (("train", study.train), ("run", study.run)):
-        each, warnings = _survey(study, schedule, f"Solving the {key} profile", progress)
+        each, warnings = _survey(own, schedule, f"Solving the {key} profile", progress)
         found[key] = each
         found["warnings"] += [text for text in warnings if text not in found["warnings"]]
         if each["diverged_steps"]:
@@ -43,18 +48,20 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
     if overloaded := [found[key] for key in ("train", "run") if found[key]["overload_steps"]]:
         worst = max(overloaded, key=lambda each: each["loading_max_percent"])
         found["warnings"].append(
-            "{label}: {loading_max_branch} is overloaded without control, at up to "
+            "{label}: {loading_max_branch} is overloaded {condition}, at up to "
             "{loading_max_percent:.1f} % of its rating. The curves are fitted to the voltage, and "
-            "their reactive power can add to that.".format(**worst)
+            "their reactive power can add to that.".format(
+                **worst, condition=own.baseline.condition
+            )
         )
     return found
 
 
 def _survey(
-    study: Study, schedule: Schedule, stage: str, progress: Progress
+    own: AsIs, schedule: Schedule, stage: str, progress: Progress
 ) -> tuple[dict[str, Any], list[str]]:
-    idle, profiles = replace(study, run=schedule).with_spec(event=()), schedule.profiles
-    run = simulate(idle, progress=lambda _, done, total: progress(stage, done, total))
+    study, profiles = replace(own.study, run=schedule).with_spec(event=()), schedule.profiles
+    run = simulate(study, own, progress=lambda _, done, total: progress(stage, done, total))
     figures, (load_kw, der_kw, _) = run.metrics(), schedule.totals_kw()
     if not run.converged.any():
         raise InputError(
@@ -80,7 +87,7 @@ def _survey(
         "out_of_band": out_of_band(run, study.feeder).summary(),
         **run.loading.metrics(profiles.times),
     }
-    return figures, control_warnings(run.controls, len(schedule))
+    return figures, [*own.notes_on(run.highest_pu), *control_warnings(run.controls, len(schedule))]
 
 
 def _periods(profiles: Profiles) -> list[list[str]]:

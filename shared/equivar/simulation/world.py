@@ -229,7 +229,7 @@ class World(RunningPlant):
             check_der(der, study.ders)
         base = study.run[step : step + 1]
         first = Conditions(study, start.entries, 0, start.position, base, start.seed)
-        low, high = self.ratings.limits(first.scenario.der_kw[0])
+        (low,), (high,) = self.ratings.limits(first.scenario.der_kw, first.scenario.own_kvar)
         idle = np.clip(0.0, low, high)
         wanted = [q_kvar.get(der.id, own) for der, own in zip(study.ders, idle, strict=True)]
         if np.isnan(wanted).any():

@@ -8,14 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equivar.control import ieee1547
+from equivar.arrays import Vector
 from equivar.control.der import Der, OwnDer
 from equivar.control.fleet import Fleet
 from equivar.control.inverter import AS_IS, Inverter, Inverters
 from equivar.control.own_curves import own_curves
-from equivar.errors import CertificateError, InputError, listing
+from equivar.errors import InputError, listing
 from equivar.feeder.base import Generator
-from equivar.study.certify import coupling_of
+from equivar.plant.base import chunks
+from equivar.study.certify import at_stable_step
 from equivar.study.model import Study
 
 _ROUNDING = 1 + 1e-5
@@ -73,7 +74,7 @@ class AsIs:
         if self.fleet is None:
             return self._remarks
         names, found = listing(self.curved), list(self._remarks)
-        if self.study.spec.feeder.controls != "frozen" and self.study.plant().switchgear.names:
+        if self.study.plant().switchgear.names:
             found.append(
                 f"Regulators and capacitors can move before the curves of {names} come to rest. So "
                 "they can in OpenDSS, by steps of its own, and the two may end on different taps."
@@ -85,11 +86,22 @@ class AsIs:
             )
         return tuple(found)
 
+    def notes_on(self, highest_pu: Vector) -> tuple[str, ...]:
+        """`notes`, for a run with those highest voltages."""
+        top_pu = np.fmax.reduce(highest_pu)
+        caps = {name: each.volt_watt for name, each in self.curved.items() if each.volt_watt}
+        below = [name for name, c in caps.items() if np.interp(top_pu, c.v_pu, c.p_share) < 0]
+        note = (
+            f"The Volt/Watt curve of {listing(below)} runs on below 0 at this run's highest "
+            "voltage. OpenDSS would draw power there; here p stops at 0."
+        )
+        return (*self.notes, note) if below else self.notes
+
 
 def as_is(study: Study, size: float = 1.0) -> AsIs:
     """`size` multiplies the model's ratings, for a caller that has done so to the study's."""
     units = {unit.name: unit for unit in study.feeder.generators}
-    ders, remarks = [], defaultdict[str, list[str]](list)
+    ders, remarks, shaped_kvar = [], defaultdict[str, list[str]](list), _shaped_kvar(study)
     for der in study.ders:
         unit = units.get(der.id)
         inverter = _own_inverter(unit).scaled(size) if unit else Inverter()
@@ -104,7 +116,9 @@ def as_is(study: Study, size: float = 1.0) -> AsIs:
         for remark in unit.caveats if unit else ():
             remarks[remark].append(der.id)
         is_underrated = _ROUNDING * (der.s_kva or inf) < min(der.p_peak_kw or inf, peak_kw)
-        ders.append(der if inverter.is_idle and not is_underrated else _own(der, inverter, peak_kw))
+        most_kvar = shaped_kvar.get(der.id, 0.0)
+        is_idle = inverter.is_idle and not (is_underrated or most_kvar)
+        ders.append(der if is_idle else _own(der, inverter, peak_kw, most_kvar))
     notes = tuple(text.format(listing(names)) for text, names in remarks.items())
     rated = study if tuple(ders) == study.ders else replace(study, ders=tuple(ders))
     return AsIs(rated, notes)
@@ -117,28 +131,32 @@ def without_settings(study: Study) -> Study:
     return study if ders == study.ders else replace(study, ders=ders)
 
 
-def at_stable_step(study: Study, fleet: Fleet) -> Fleet:
-    """At a certified ε, or at the standard's if none can be certified."""
-    try:
-        return fleet.with_epsilon(coupling_of(study).certify(fleet).epsilon)
-    except CertificateError:
-        return fleet.with_epsilon(ieee1547.epsilon_for(ieee1547.DEFAULT_RESPONSE_S))
-
-
 def _own_inverter(unit: Generator) -> Inverter:
     """A unit with no settings keeps its kvar, as it does when it is not a DER."""
     return unit.inverter or Inverter(fixed_kvar=unit.q_kvar)
+
+
+def _shaped_kvar(study: Study) -> dict[str, float]:
+    """The most q, of either sign, that the run's shapes give each DER in a machine's place."""
+    profiles = study.run.profiles
+    machines = {unit.name for unit in study.feeder.generators if unit.solar is False}
+    places = {c.name: n for n, c in enumerate(profiles.columns) if c.kind == "own"}
+    if not (places := {name: n for name, n in places.items() if name in machines}):
+        return {}
+    parts = (profiles.table[steps] for steps in chunks(len(profiles), len(profiles.columns)))
+    most_kvar = np.max([np.abs(part[:, list(places.values())]).max(axis=0) for part in parts], 0)
+    return dict(zip(places, most_kvar.round(3).tolist(), strict=True))
 
 
 def _inverter_of(der: Der) -> Inverter:
     return der.inverter if isinstance(der, OwnDer) else Inverter()
 
 
-def _own(der: Der, inverter: Inverter, peak_kw: float) -> OwnDer:
+def _own(der: Der, inverter: Inverter, peak_kw: float, shaped_kvar: float) -> OwnDer:
     """Its range holds every q that it gives. Its p gives way only to a q that the unit allows."""
     peak_kw = max(peak_kw, der.p_peak_kw or 0.0)
     low, high = Inverters([inverter]).q_range(np.linspace(0, peak_kw, 101)[:, None])
-    q_range_kvar = min(float(low.min()), 0.0), max(float(high.max()), 0.0)
+    q_range_kvar = min(float(low.min()), -shaped_kvar), max(float(high.max()), shaped_kvar)
     return OwnDer(
         der.id,
         der.bus,

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equivar.arrays import Flags, Matrix, Vector
+from equivar.control import ieee1547
 from equivar.control.certificate import Certificate, certify, converges, loop_matrix
 from equivar.control.curves import Curve
 from equivar.control.der import Der, Ratings
@@ -222,6 +223,14 @@ def certify_curves(
     """
     fleet = Fleet(study.ders, tuple(curves), 1.0, tuple(watt_curves))
     return coupling_of(study).certify(fleet, epsilon)
+
+
+def at_stable_step(study: Study, fleet: Fleet) -> Fleet:
+    """At a certified ε, or at the standard's if none can be certified."""
+    try:
+        return fleet.with_epsilon(coupling_of(study).certify(fleet).epsilon)
+    except CertificateError:
+        return fleet.with_epsilon(ieee1547.epsilon_for(ieee1547.DEFAULT_RESPONSE_S))
 
 
 def is_proved_stable(study: Study, fleet: Fleet) -> bool:

@@ -223,6 +223,8 @@ class StudyInfo(BaseModel):
     emulation: EmulationSpec
     has_trainer: bool
     notes: list[str]
+    as_is: bool = False
+    """The DERs have the ratings and settings of the feeder's own model."""
     bus_bands: dict[str, Band | None] = {}
     """For the buses that `band` does not judge: that of their zone, or null if they are exempt."""
     der_bands: list[Band] = []

@@ -4,6 +4,7 @@ import pytest
 
 from equivar import load_study
 from equivar_trainer.comparison import compare
+from equivar_trainer.report.tables import summary
 from tests.feeder.opendss.plain import PlainOpenDss
 
 MODEL = """
@@ -48,12 +49,16 @@ def write(folder, inverter="", control="", shares="1 0.2 -0.3 -1", ders=("big", 
         ("kvarmax=150 kvarmaxabs=100", ""),
         ("kvarmax=500 kvarmaxabs=300", "refreactivepower=varmax"),
         ("wattpriority=yes", "refreactivepower=varmax"),
+        ("kva=910", "refreactivepower=varmax"),
     ],
 )
 def test_the_row_is_what_opendss_does_with_the_model(tmp_path, inverter, control):
     comparison = compare(write(tmp_path, inverter, control), [], draws=1)
-    assert list(comparison.outcomes) == ["none", "invcontrol", "opf"]
-    assert list(comparison.stress.delay) == ["invcontrol"]
+    assert list(comparison.outcomes) == ["none", "as-is", "opf"]
+    assert list(comparison.stress.delay) == ["as-is"]
+    found = summary(comparison)
+    for part in found["controllers"], found["certificates"], found["stress"]["errors"]:
+        assert part["invcontrol"] == part["as-is"]
     run, plain = comparison.outcomes["invcontrol"].run, PlainOpenDss(tmp_path / "spur.dss")
     for step, (load, sun) in enumerate(HOURS):
         plain.scale_loads({"farm": load})
@@ -65,17 +70,14 @@ def test_the_row_is_what_opendss_does_with_the_model(tmp_path, inverter, control
         assert run.highest_pu[step] == pytest.approx(v_pu.max(), abs=5e-6)
         assert run.loss_kw[step] == pytest.approx(loss_kw, rel=2e-4)
     assert run.reactive_kvar.max() > 100
-    assert not any("cut active power" in note for note in comparison.notes)
 
 
 @pytest.mark.parametrize(
     ("changes", "has_row", "note"),
     [
-        ({"shares": "0 1 0 -1"}, False, "the curve of big rises or jumps"),
-        ({"ders": ["big"]}, True, "control of small does not run under any controller"),
-        ({"ders": ["new"]}, False, "control of big, small does not run"),
-        ({"control": "derlist=[PVSystem.big]"}, True, "no curve for small, so q is 0"),
-        ({"control": "refreactivepower=varmax", "shares": "1 0 -1 -1"}, True, "cut active power"),
+        ({"shares": "0 1 0 -1"}, False, "curve of big, small rises or jumps"),
+        ({"ders": ["big"]}, True, "keep their nominal kvar: pvsystem.small"),
+        ({"ders": ["new"]}, False, "invcontrol is left out"),
     ],
 )
 def test_what_the_row_cannot_hold_is_said(tmp_path, changes, has_row, note):

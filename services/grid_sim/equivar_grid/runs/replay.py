@@ -20,6 +20,7 @@ from equivar.plant.base import Scenarios
 from equivar.progress import Progress, quiet
 from equivar.simulation.agents import followed
 from equivar.simulation.world import World
+from equivar.study.as_is import as_is
 from equivar.study.events import Event
 from equivar.study.load import load_study
 from equivar.wire.grid import Change
@@ -56,6 +57,8 @@ def replay(
     """`study_path` says where the recorded study is now, if it has moved."""
     header, result = reader.header(run), Comparison(run)
     study = load_study(study_path or header.study_path)
+    if study_digest(study) != header.study_digest:  # as it is not, if the grid ran as-is
+        study = as_is(study).study
     if study_digest(study) != header.study_digest:
         raise InputError(
             f"{study.path or 'the built-in study'}: it, or a file that it names, is not as it was "

@@ -9,11 +9,14 @@ import numpy as np
 from equivar.bundle.store import Bundle
 from equivar.control.controller import ControllerSource, controllers_for, fresh
 from equivar.control.fleet import Fleet
+from equivar.control.inverter import AS_IS
+from equivar.control.own_curves import CurtailedCurve
 from equivar.errors import CertificateError, InputError, PowerFlowDivergedError
 from equivar.progress import Progress, quiet
 from equivar.simulation.results import Run
 from equivar.simulation.simulate import Control, resolved, simulate
 from equivar.simulation.stress import draws_for, stress
+from equivar.study.as_is import AsIs, as_is
 from equivar.study.certify import coupling_of, is_proved_stable
 from equivar.study.model import Study
 from equivar.study.spec import CLOSED_LOOP, Method
@@ -24,6 +27,7 @@ from equivar_trainer.comparison.controllers import (
     LEAST,
     OWN_CONTROLS,
     VARIANTS,
+    WithOldName,
     check_user_name,
     code_notes,
     default_controllers,
@@ -32,7 +36,6 @@ from equivar_trainer.comparison.controllers import (
     without_events,
 )
 from equivar_trainer.comparison.outcomes import Comparison, Outcome
-from equivar_trainer.comparison.own_controls import own_fleet, uncut_power_notes
 from equivar_trainer.comparison.reach import out_of_reach, run_opf
 
 
@@ -48,8 +51,8 @@ def compare(
 ) -> Comparison:
     """Run the study's run profile under several controllers, under no control and under the OPF.
 
-    An OpenDSS model's own Volt/Var InvControls run as well. The study's events are left out, and so
-    is a controller that cannot be fitted, each with a note.
+    `as-is` runs too where it differs from no control, and is then the baseline. The study's events
+    are left out, and so is a controller that cannot be fitted, each with a note.
 
     Args:
         study: From `load_study`.
@@ -97,18 +100,15 @@ def compare(
         for bundle in bundles
         if wanted and any(size > bundle.manifest.uncertainty.get(key, 0) for key, size in wanted)
     ]
-    models_own, own_notes = own_fleet(study)
-    notes += own_notes
     controllers = default_controllers(study) if controllers is None else controllers
     chosen = {*known_controllers(controllers, also=[OWN_CONTROLS]), *given}
     shares = fairness_rows(study, chosen, bundles, fairness)
     chosen |= set(shares)
-    if models_own:
-        given[OWN_CONTROLS] = models_own
-        chosen.add(OWN_CONTROLS)
-    elif OWN_CONTROLS in chosen:
-        chosen.remove(OWN_CONTROLS)
-        notes += [] if own_notes else [f"{OWN_CONTROLS} is left out: the model has no such curve."]
+    models_own = as_is(study)
+    if OWN_CONTROLS in chosen and not models_own.curved:
+        notes += models_own.notes or [
+            f"{OWN_CONTROLS} is left out: no DER has a curve of the model's."
+        ]
     # These go first, so that a fault in a user's code shows before any training.
     user_runs = {
         name: simulate(study, fresh(each), keep_setpoints=True, progress=_labelled(progress, name))
@@ -117,7 +117,10 @@ def compare(
     opf = run_opf(study, keep_setpoints=True, progress=_labelled(progress, "opf"))
     idle = simulate(study, keep_setpoints=True, progress=_labelled(progress, "none"))
     outcomes = {"none": _outcome("none", idle, opf)}
-    for name in (name for name in COMPARED if name in chosen - {"none", "opf"}):
+    if models_own.differs or AS_IS in chosen:
+        run = simulate(study, models_own, keep_setpoints=True, progress=_labelled(progress, AS_IS))
+        outcomes[AS_IS] = _own_outcome(models_own, run, opf)
+    for name in (name for name in COMPARED if name in chosen - {"none", AS_IS, "opf"}):
         report = _labelled(progress, name)
         notes += code_notes(name, study)
         try:
@@ -128,10 +131,8 @@ def compare(
         except (CertificateError, PowerFlowDivergedError) as error:
             notes.append(f"{name} is left out, because it could not be fitted: {error}")
             continue
-        rated = replace(study, ders=fleet.ders) if fleet is models_own else study
-        run = simulate(rated, fleet, keep_setpoints=True, progress=report)
-        notes += uncut_power_notes(study, run) if fleet is models_own else []
-        outcomes[name] = _local_outcome(name, rated, fleet, run, opf)
+        run = simulate(study, fleet, keep_setpoints=True, progress=report)
+        outcomes[name] = _local_outcome(name, study, fleet, run, opf)
     for name, run in user_runs.items():
         outcomes[name] = _local_outcome(name, study, user_controls[name], run, opf)
     reach = out_of_reach(opf, (outcome.run for outcome in outcomes.values()))
@@ -140,6 +141,8 @@ def compare(
         notes += [f"{name}: {text}" for text in outcome.run.warnings if text not in study.notes]
     fleets = {name: each.fleet for name, each in outcomes.items() if each.fleet}
     local = {**fleets, **user_controls}
+    if local and models_own.differs:
+        local = {AS_IS: models_own.fleet or Fleet.uncontrolled(models_own.study.ders), **local}
     stressed = stress(study, local, draws, progress) if local and draws else None
     if stressed and any(
         t.diverged_steps for t in (*stressed.errors.values(), *stressed.delay.values())
@@ -148,7 +151,11 @@ def compare(
             "Under stress, the power flow diverges at some steps. They count as out of band, and "
             "add no excursion or loss."
         )
-    return Comparison(study, outcomes, reach, tuple(notes), stressed, shares)
+    by_name = WithOldName(outcomes) if models_own.curved else outcomes
+    if stressed and models_own.curved:
+        errors, delay = WithOldName(stressed.errors), WithOldName(stressed.delay)
+        stressed = replace(stressed, errors=errors, delay=delay)
+    return Comparison(study, by_name, reach, tuple(notes), stressed, shares, models_own.baseline)
 
 
 def _fleets(study: Study, bundles: Sequence[Bundle]) -> dict[str, Fleet]:
@@ -185,6 +192,13 @@ def _local_outcome(
     certificate = coupling_of(study).certify(control, control.epsilon)
     is_proved = is_proved_stable(study, control) if np.ptp(control.epsilons) else None
     return replace(outcome, fleet=control, certificate=certificate, pair_is_proved=is_proved)
+
+
+def _own_outcome(own: AsIs, run: Run, opf: Run) -> Outcome:
+    """The certificate is for curves that never rise, as one that reads a curtailed p can."""
+    if own.fleet and not any(isinstance(curve, CurtailedCurve) for curve in own.fleet.curves):
+        return _local_outcome(AS_IS, own.study, own.fleet, run, opf)
+    return replace(_outcome(AS_IS, run, opf), fleet=own.fleet)
 
 
 def _outcome(name: str, run: Run, opf: Run) -> Outcome:

@@ -1,28 +1,34 @@
 """The controllers that can be compared. Each is declared once, as a row of `COMPARED`."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from equivar.control import ieee1547
 from equivar.control.der import Der, Ratings
 from equivar.control.fleet import Fleet, droop_curves
-from equivar.errors import CertificateError, InputError, listing, suggestion
+from equivar.control.inverter import AS_IS
+from equivar.errors import InputError, listing, suggestion
 from equivar.export.settings import rated
 from equivar.progress import Progress, quiet
-from equivar.study.certify import coupling_of
+from equivar.study.as_is import IDLE_BASELINE, OWN_BASELINE
+from equivar.study.certify import at_stable_step
 from equivar.study.model import Study
 from equivar.study.spec import CLOSED_LOOP, Method
 
-OWN_CONTROLS, BUNDLE = "invcontrol", "bundle"
+OWN_CONTROLS = "invcontrol"
+"""The name that release 0.2 has for `as-is`, on a model with InvControls."""
+BUNDLE = "bundle"
 LEAST, FAIR = VARIANTS = "closed-loop-least", "closed-loop-fair"
 _LONGEST_NAME = 60
 """It has to fit a table's row and a chart's legend."""
 _STANDARD_EPSILON = ieee1547.epsilon_for(ieee1547.DEFAULT_RESPONSE_S)
+
+
+Value = TypeVar("Value")
 
 
 class Controller(NamedTuple):
@@ -74,18 +80,19 @@ def _trained(method: Method, study: Study, progress: Progress) -> Fleet:
 
 COMPARED = {
     "none": Controller(
-        "No control",
+        IDLE_BASELINE.title,
         "no control",
         "#8a919c",
         "Every DER gives no reactive power.",
         make=lambda study, _: Fleet.uncontrolled(study.ders),
         is_default=_always,
     ),
-    OWN_CONTROLS: Controller(
-        "Model's InvControls",
-        "the model's own Volt/Var control",
+    AS_IS: Controller(
+        OWN_BASELINE.title,
+        "the model's own control",
         "#8c564b",
-        "The curves and kvar limits that the OpenDSS model gives its own inverters.",
+        "The power factors, kvar settings and InvControls that the feeder's model gives its own "
+        "units, within the model's ratings. Any other DER gives no reactive power.",
     ),
     "ieee1547": Controller(
         "IEEE 1547 default",
@@ -193,7 +200,7 @@ COMPARED = {
 }
 """By name, in the order that they run. The last local one is the subject of the verdict."""
 
-SELECTABLE = tuple(name for name, each in COMPARED.items() if each.make or name == "opf")
+SELECTABLE = tuple(name for name, each in COMPARED.items() if each.make or name in (AS_IS, "opf"))
 """Those that can be asked for by name, on any study."""
 CONTROLLERS = tuple(name for name, each in COMPARED.items() if each.is_default is _always)
 """Those that every study is compared under by default."""
@@ -203,6 +210,27 @@ def described(name: str) -> Controller:
     """One of Equivar's controllers, or else a user's, which goes by its own name."""
     meaning = "A controller that was given for this comparison, and is not one of Equivar's."
     return COMPARED.get(name) or Controller(name, f'the controller "{name}"', "#d55e00", meaning)
+
+
+class WithOldName(Mapping[str, Value]):
+    """By controller. `invcontrol` finds `as-is`, but is not listed beside it."""
+
+    def __init__(self, by_name: Mapping[str, Value]) -> None:
+        self._by_name = by_name
+
+    def __getitem__(self, name: str) -> Value:
+        return self._by_name[AS_IS if name == OWN_CONTROLS else name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+
+def all_names(by_name: Mapping[str, Value]) -> list[tuple[str, Value]]:
+    """Its items, and then that under the old name, which programs may read in the JSON."""
+    return [(name, by_name[name]) for name in (*by_name, OWN_CONTROLS) if name in by_name]
 
 
 def default_controllers(study: Study) -> tuple[str, ...]:
@@ -228,7 +256,7 @@ def check_user_name(name: str) -> None:
         raise InputError(f"a controller's name must be text on one line, not {name!r:.80}.")
     if len(name) > _LONGEST_NAME:
         raise InputError(f'the name "{name[:_LONGEST_NAME]}…" is over {_LONGEST_NAME} characters.')
-    if name in COMPARED:
+    if name in (*COMPARED, OWN_CONTROLS):
         raise InputError(
             f'"{name}" is the name of one of Equivar\'s controllers. Give yours another, as in '
             f"--controller my-{name}=…"
@@ -248,13 +276,6 @@ def make_fleet(name: str, study: Study, progress: Progress = quiet) -> Fleet:
     if (make := described(name).make) is None:
         raise InputError(f'"{name}" is no controller that can be made from a study alone.')
     return make(study, progress)
-
-
-def at_stable_step(study: Study, fleet: Fleet) -> Fleet:
-    """At a certified ε, or at the standard's if none can be certified."""
-    with suppress(CertificateError):
-        return fleet.with_epsilon(coupling_of(study).certify(fleet).epsilon)
-    return fleet.with_epsilon(_STANDARD_EPSILON)
 
 
 def code_notes(name: str, study: Study) -> list[str]:

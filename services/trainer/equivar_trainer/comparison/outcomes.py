@@ -9,9 +9,11 @@ import pandas as pd
 
 from equivar.control.certificate import Certificate
 from equivar.control.fleet import Fleet
+from equivar.control.inverter import AS_IS
 from equivar.simulation.out_of_band import OutOfBand, out_of_band
 from equivar.simulation.results import Run, flat
 from equivar.simulation.stress import Stress
+from equivar.study.as_is import IDLE_BASELINE, Baseline
 from equivar.study.model import Study
 from equivar_trainer.comparison.reach import OutOfReach
 
@@ -54,8 +56,8 @@ class Outcome:
 
     @property
     def is_local(self) -> bool:
-        """Whether each DER acts on its own readings: true of all but no control and the OPF."""
-        return self.name not in ("none", "opf")
+        """Whether the DERs act on their own readings. Under `as-is` only those with curves do."""
+        return bool(self.fleet) or self.name not in ("none", AS_IS, "opf")
 
     @property
     def certified(self) -> bool | None:
@@ -103,6 +105,8 @@ class Comparison:
     """None with no local controller, or no draws."""
     fairness: Mapping[str, float] = field(default_factory=dict)
     """By controller, from 0 up, where closed-loop fits of unlike fairness are compared."""
+    baseline: Baseline = IDLE_BASELINE
+    """`as-is` where that differs from `none`."""
 
     def __repr__(self) -> str:
         each = (f"{name} {o.run.violation_steps:,}" for name, o in self.outcomes.items())
@@ -120,8 +124,9 @@ class Comparison:
 
     @property
     def subject(self) -> Outcome:
-        """The one under examination: the last local one, best or not, and failing that the OPF."""
-        return self.local[-1] if self.local else self.outcomes["opf"]
+        """The one under examination: the last local one but `as-is`, and failing that the OPF."""
+        others = [outcome for outcome in self.local if outcome.name != AS_IS]
+        return others[-1] if others else self.outcomes["opf"]
 
     @cached_property
     def out_of_band(self) -> Mapping[str, OutOfBand]:

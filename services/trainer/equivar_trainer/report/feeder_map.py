@@ -70,7 +70,7 @@ def map_chart(comparison: Comparison) -> Chart:
 
     panels = []
     for side in "Lowest", "Highest":
-        for outcome in comparison.outcomes["none"], comparison.subject:
+        for outcome in comparison.outcomes[comparison.baseline.name], comparison.subject:
             run = outcome.run
             title = f"{side} voltage: {svg.shortened(described(outcome.name).title)}"
             v_pu = run.node_lowest_pu if side == "Lowest" else run.node_highest_pu

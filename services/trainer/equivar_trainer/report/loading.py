@@ -12,7 +12,7 @@ from equivar_trainer.comparison.controllers import described
 from equivar_trainer.report import svg
 from equivar_trainer.report.run_charts import time_axis
 from equivar_trainer.report.svg import LIMIT, Chart, Key
-from equivar_trainer.report.words import Clock
+from equivar_trainer.report.words import Clock, opening
 
 _LISTED_BRANCHES = 5
 
@@ -57,7 +57,7 @@ def section(comparison: Comparison) -> Section | None:
 def overload_point(comparison: Comparison) -> str | None:
     """A sentence for the verdict, if the report's subject overloads a branch."""
     loadings, clock = _loadings(comparison), Clock.of(comparison.study)
-    subject, idle = loadings.get(comparison.subject.name), loadings.get("none")
+    subject, before = map(loadings.get, (comparison.subject.name, comparison.baseline.name))
     if subject is None or subject.peak is None or not subject.overload_steps:
         return None
     peak = subject.peak
@@ -65,8 +65,9 @@ def overload_point(comparison: Comparison) -> str | None:
         f"A line or transformer is overloaded for {clock.length(subject.overload_steps)}. The "
         f"worst is {peak.branch}, at {peak.percent:.1f} % of its rating at {clock.at(peak.step)}."
     )
-    if idle and idle.peak and idle is not subject:
-        text += f" Without control the highest loading is {idle.peak.percent:.1f} %."
+    if before and before.peak:
+        condition = opening(comparison.baseline.condition)
+        text += f" {condition} the highest loading is {before.peak.percent:.1f} %."
     return text
 
 
@@ -85,11 +86,13 @@ def _row(controller: str, loading: Loading, clock: Clock) -> Row:
 
 
 def _chart(comparison: Comparison, loadings: dict[str, Loading], clock: Clock) -> Chart:
-    names = [name for name in dict.fromkeys((comparison.subject.name, "none")) if name in loadings]
+    names = [
+        name for name in (comparison.subject.name, comparison.baseline.name) if name in loadings
+    ]
     title = "Highest loading on the feeder"
 
     def draw(axes: Axes) -> None:
-        for name in names:  # no control goes on top, since q seldom lowers the loading
+        for name in names:  # the baseline goes on top, since q seldom lowers the loading
             steps, percent = svg.thinned(loadings[name].highest_percent)
             axes.plot(steps, percent, color=described(name).colour, linewidth=0.9)
         svg.draw_limit(axes, FULL_PERCENT)

@@ -10,13 +10,13 @@ _LISTED_NODES = 10
 
 
 def section(comparison: Comparison) -> dict[str, Any] | None:
-    """None if no node is ever outside. Nodes are listed for no control and for the subject."""
+    """None if no node is ever outside. Nodes are listed for the baseline and the subject."""
     found = {name: each for name, each in comparison.out_of_band.items() if each.nodes}
     if not found:
         return None
     first = next(iter(found.values()))
     assert first.counted is not None
-    listed = dict.fromkeys(name for name in ("none", comparison.subject.name) if name in found)
+    listed = [name for name in (comparison.baseline.name, comparison.subject.name) if name in found]
     return {
         "counted": first.counted.capitalize(),
         "note": f"{COUNTING[first.counted]} There are {first.all_customers:,} in all.",

@@ -62,12 +62,13 @@ def setpoint_chart(
 def window_chart(comparison: Comparison, close: CloseUp) -> Chart:
     """The highest voltage is shown too if it is the nearer to its limit."""
     study, window, name = comparison.study, close.window, comparison.subject.name
+    baseline = comparison.baseline.name
     rounds = np.arange(len(close.window_traces[0].loss_kw))
     within = np.append(rounds / study.rounds_per_step, 1.0)
     x = np.concatenate([step + within for step in window])
 
     def draw(axes: Axes, title: str, series: str, limits_pu: set[float]) -> None:
-        for other in "none", "opf":
+        for other in baseline, "opf":
             values = getattr(comparison.outcomes[other].run, series)[window.start : window.stop]
             edges = np.arange(window.start, window.stop + 1).repeat(2)[1:-1]
             axes.plot(edges, values.repeat(2), color=described(other).colour)
@@ -89,4 +90,4 @@ def window_chart(comparison: Comparison, close: CloseUp) -> Chart:
         svg.panel(partial(draw, title=title, series=series, limits_pu=limits), f"{title}, close up")
         for title, series, limits in plots
     )
-    return Chart(tuple(panels), (key("none"), key(name), key("opf"), LIMIT_KEY))
+    return Chart(tuple(panels), (key(baseline), key(name), key("opf"), LIMIT_KEY))

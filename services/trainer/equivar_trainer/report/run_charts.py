@@ -66,7 +66,8 @@ def power_chart(study: Study) -> Chart:
 
 
 def voltage_chart(comparison: Comparison) -> Chart:
-    runs = {name: comparison.outcomes[name].run for name in ("none", comparison.subject.name)}
+    names = comparison.baseline.name, comparison.subject.name
+    runs = {name: comparison.outcomes[name].run for name in names}
 
     def draw(axes: Axes, title: str, series: str, limits_pu: set[float]) -> None:
         lines = [(getattr(run, series), described(name).colour) for name, run in runs.items()]
@@ -88,7 +89,8 @@ def voltage_chart(comparison: Comparison) -> Chart:
 
 
 def loss_chart(comparison: Comparison) -> Chart:
-    study, names = comparison.study, ("none", comparison.subject.name)
+    study, baseline = comparison.study, comparison.baseline.name
+    names = baseline, comparison.subject.name
     loss_kw = {name: comparison.outcomes[name].run.loss_kw for name in (*names, "opf")}
     hours = study.run.profiles.step_minutes / 60
 
@@ -98,10 +100,10 @@ def loss_chart(comparison: Comparison) -> Chart:
 
     def added_up(axes: Axes) -> None:
         spent_kw = {n: kw + comparison.outcomes[n].run.curtailed_kw for n, kw in loss_kw.items()}
-        extra = {n: np.nancumsum(kw - spent_kw["none"]) * hours for n, kw in spent_kw.items()}
+        extra = {n: np.nancumsum(kw - spent_kw[baseline]) * hours for n, kw in spent_kw.items()}
         timeline(axes, study, [(kwh, described(n).colour) for n, kwh in extra.items()], "kWh")
         what = "Loss + curtailed so far" if comparison.curtails else "Running total of loss"
-        axes.set_title(f"{what}, against no control")
+        axes.set_title(f"{what}, against {comparison.baseline.title.lower()}")
 
     panels = svg.panel(each_step, "Loss at each step"), svg.panel(added_up, "Loss added up")
     return Chart(panels, tuple(map(key, loss_kw)))

@@ -10,8 +10,10 @@ from equivar.control.limits import is_violation
 from equivar.metrics import METRICS, Metric, Sum, amount
 from equivar.simulation.out_of_band import NodeOutside
 from equivar.simulation.stress import DELAY_S, Stress, Trials
+from equivar.study.invented import invented_solar
 from equivar.study.zones import places_summary
 from equivar_trainer.comparison import Comparison, Outcome
+from equivar_trainer.comparison.controllers import all_names
 from equivar_trainer.report.files import columns_of, csv_text
 from equivar_trainer.report.payers import percent, worst_share
 from equivar_trainer.report.verdict import verdict
@@ -129,9 +131,11 @@ def summary(comparison: Comparison) -> dict[str, Any]:
         "run_profiles": study.run.profiles.label,
         "band": asdict(study.band),
         **places_summary(study.bus_bands),
+        "baseline": comparison.baseline.name,
+        "invented_solar": invented_solar(study),
         "verdict": [found.headline, *found.points],
-        "controllers": {name: outcome.metrics() for name, outcome in outcomes.items()},
-        "certificates": {n: _certificate(o) for n, o in outcomes.items() if o.certificate},
+        "controllers": {name: outcome.metrics() for name, outcome in all_names(outcomes)},
+        "certificates": {n: _certificate(o) for n, o in all_names(outcomes) if o.certificate},
         "fairness": dict(comparison.fairness),
         "stress": comparison.stress and _stress_summary(comparison.stress),
         "out_of_band": {name: each.summary() for name, each in comparison.out_of_band.items()},
@@ -159,9 +163,9 @@ def _stress_summary(stress: Stress) -> dict[str, Any]:
         "delay_s": DELAY_S,
         "errors": {
             name: trials.metrics() | {"violation_steps": [t.violation_steps for t in trials.each]}
-            for name, trials in stress.errors.items()
+            for name, trials in all_names(stress.errors)
         },
-        "delay": {name: trials.metrics() for name, trials in stress.delay.items()},
+        "delay": {name: trials.metrics() for name, trials in all_names(stress.delay)},
     }
 
 

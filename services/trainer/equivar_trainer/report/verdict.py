@@ -7,6 +7,7 @@ import numpy as np
 
 from equivar.errors import listing
 from equivar.metrics import amount
+from equivar.study.invented import invented_solar
 from equivar_trainer.comparison import Comparison, Outcome
 from equivar_trainer.comparison.controllers import VARIANTS, described
 from equivar_trainer.report.fragility import headline_caveat, is_fragile, stress_points
@@ -16,6 +17,7 @@ from equivar_trainer.report.words import Clock, count, energy_name, opening
 
 Tone = Literal["good", "mixed", "bad"]
 
+_UNDER_OPF = "under the central OPF"
 _SAME_LOSS = 0.001
 """Losses nearer than this share do not rank two controllers."""
 
@@ -29,13 +31,17 @@ class Verdict:
 
 def verdict(comparison: Comparison) -> Verdict:
     clock, subject = Clock.of(comparison.study), comparison.subject
-    idle, opf = comparison.outcomes["none"], comparison.outcomes["opf"]
+    baseline, opf = comparison.outcomes[comparison.baseline.name], comparison.outcomes["opf"]
+    condition = comparison.baseline.condition
     if not any(outcome.run.converged.any() for outcome in comparison.outcomes.values()):
         advice = "Check the units of the loads and impedances with `equivar check`."
         return Verdict("The power flow diverges at every step.", "bad", (advice,))
-    headline, tone = _headline(subject, idle, clock)
+    headline, tone = _headline(subject, baseline, condition, clock)
     energy = energy_name(comparison.curtails)
-    points = [_reach(comparison, clock), _loss(subject, idle, opf, energy)]
+    points = [
+        _reach(comparison, clock),
+        _loss(subject, {condition: baseline, _UNDER_OPF: opf}, energy),
+    ]
     points += curtailment_points(comparison)
     if subject.is_local:
         # The same fit at another fairness is a choice, not a rival.
@@ -44,14 +50,14 @@ def verdict(comparison: Comparison) -> Verdict:
         shaky = not subject.certified or subject.run.oscillating_ders
         fragile = comparison.stress and is_fragile(comparison.stress, subject)
         headline += headline_caveat(comparison.stress, subject, clock) if tone != "bad" else ""
-        outdone = better or _better(subject, [idle])
+        outdone = better or _better(subject, [baseline])
         tone = "mixed" if (outdone or shaky or fragile) and tone == "good" else tone
         points.insert(1, _rivals(subject, better, local, clock, energy))
         points += [*stress_points(comparison, clock), _stability(subject)]
     if overload := overload_point(comparison):
         tone = "mixed" if tone == "good" else tone
         points.insert(0, overload)
-    points.append(_switching(subject, idle))
+    points.append(_switching(subject, baseline, condition))
     if diverged := max(int((~o.run.converged).sum()) for o in comparison.outcomes.values()):
         points.append(
             f"The power flow diverges for up to {clock.length(diverged)}. Those count as out of "
@@ -60,6 +66,7 @@ def verdict(comparison: Comparison) -> Verdict:
     train, run = comparison.study.train.profiles, comparison.study.run.profiles
     if train.label == run.label and np.isin(run.times, train.times).any():
         points.append("The run uses the training profile, which flatters any fitted curve.")
+    points.append(invented_solar(comparison.study))
     return Verdict(headline, tone, tuple(filter(None, points)))
 
 
@@ -67,20 +74,27 @@ def _phrase(outcome: Outcome) -> str:
     return described(outcome.name).phrase
 
 
-def _headline(subject: Outcome, idle: Outcome, clock: Clock) -> tuple[str, Tone]:
-    before, after, name = idle.run.violation_steps, subject.run.violation_steps, _phrase(subject)
+def _headline(
+    subject: Outcome, baseline: Outcome, condition: str, clock: Clock
+) -> tuple[str, Tone]:
+    before, after, name = (
+        baseline.run.violation_steps,
+        subject.run.violation_steps,
+        _phrase(subject),
+    )
     was, now = clock.length(before), clock.length(after)
     if not before and not after:
-        return f"The feeder stays in band without control, and under {name}.", "good"
+        return f"The feeder stays in band {condition}, and under {name}.", "good"
     if not before:
-        return f"The feeder stays in band without control; {name} takes it out for {now}.", "bad"
+        return f"The feeder stays in band {condition}; {name} takes it out for {now}.", "bad"
     name = opening(name)
+    was += "" if baseline.name == "none" else f" {condition}"
     if not after:
         return f"{name} holds the band: time out of it falls from {was} to 0.", "good"
     if after < before:
         return f"{name} cuts the time out of band from {was} to {after:,}.", "mixed"
     if after == before:
-        return f"{name} leaves {now} out of band, as many as without control.", "bad"
+        return f"{name} leaves {now} out of band, as many as {condition}.", "bad"
     return f"{name} raises the time out of band from {was} to {after:,}.", "bad"
 
 
@@ -109,9 +123,9 @@ def _rivals(
     return f"No other local controller does better. The nearest is {_phrase(rival)}: {figures}."
 
 
-def _loss(subject: Outcome, idle: Outcome, opf: Outcome, energy: str) -> str:
-    loss_kwh, parts = subject.total_kwh, []
-    for other, whose in (idle, "without control"), (opf, "under the central OPF"):
+def _loss(subject: Outcome, others: dict[str, Outcome], energy: str) -> str:
+    loss_kwh, parts, opf = subject.total_kwh, [], others[_UNDER_OPF]
+    for whose, other in others.items():
         if other is not subject and other.total_kwh > 0:
             change = loss_kwh / other.total_kwh - 1
             size = f"{100 * abs(change):.1f} % {'more' if change > 0 else 'less'} than"
@@ -148,20 +162,20 @@ def _reach(comparison: Comparison, clock: Clock) -> str:
     return ""
 
 
-def _switching(subject: Outcome, idle: Outcome) -> str:
+def _switching(subject: Outcome, baseline: Outcome, condition: str) -> str:
     run, made, before = subject.run, [], []
     if any(control.is_regulator for control in run.controls):
         made.append(count(run.tap_operations, "tap operation"))
-        before.append(f"{idle.run.tap_operations:,}")
+        before.append(f"{baseline.run.tap_operations:,}")
     if any(not control.is_regulator for control in run.controls):
         made.append(count(run.capacitor_operations, "capacitor operation"))
-        before.append(f"{idle.run.capacitor_operations:,}")
+        before.append(f"{baseline.run.capacitor_operations:,}")
     if not made:
         return ""
     hunted = f" {listing(run.hunting_controls)} hunted." if run.hunting_controls else ""
     return (
         f"Under {_phrase(subject)} the feeder makes {' and '.join(made)}, against "
-        f"{' and '.join(before)} without control.{hunted}"
+        f"{' and '.join(before)} {condition}.{hunted}"
     )
 
 

@@ -14,12 +14,15 @@ from threading import Lock
 from typing import Any
 
 from equivar.control.der import VIOLATION_TOLERANCE_PU, Der
+from equivar.control.inverter import AS_IS
 from equivar.errors import EquivarError, InputError
 from equivar.files import Folder
 from equivar.metrics import METRICS
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.simulation.simulate import simulate
 from equivar.simulation.survey import total_power
+from equivar.study.as_is import as_is
+from equivar.study.invented import invented_solar
 from equivar.study.load import build_study, load_study
 from equivar.study.model import Study
 from equivar.study.spec import CLOSED_LOOP, StudySpec
@@ -44,7 +47,7 @@ class Plan:
         studies: Paths of study files. None is the built-in study.
         seeds: For synthetic profiles and for training. None is the study's own.
         pv_scales: Factors on the solar, above 0 and at most 100.
-        controllers: "none", "opf", or any that `compare` knows.
+        controllers: "none", "as-is", "opf", or any that `compare` knows.
         keep_ratings: Whether the inverters keep their size while the solar is scaled.
 
     Raises:
@@ -196,7 +199,7 @@ def run_case(case: Case) -> Result:
             # Only after building, since synthetic solar is sized by the ratings.
             grown = _with_more_solar if case.keep_ratings else _scaled
             study = replace(study, ders=tuple(grown(der, scale) for der in study.ders))
-            return _measured(case.blank, study)
+            return _measured(case.blank, study, 1.0 if case.keep_ratings else scale)
     except Exception as error:
         return replace(case.blank, error=describe(error))
 
@@ -220,11 +223,18 @@ def _scaled(der: Der, scale: float) -> Der:
     )
 
 
-def _measured(blank: Result, study: Study) -> Result:
+def _measured(blank: Result, study: Study, size: float) -> Result:
+    """`size` is the factor on the inverters' ratings."""
     study, notes = without_events(study)
     name = blank.controller
-    fleet = None if name in ("none", "opf") else make_fleet(name, study)
-    run = run_opf(study) if name == "opf" else simulate(study, fleet)
+    if name == "opf":
+        run = run_opf(study)
+    elif name == AS_IS:
+        run = simulate(study, as_is(study, size))
+    else:
+        run = simulate(study, None if name == "none" else make_fleet(name, study))
+    if name in ("none", AS_IS) and (invented := invented_solar(study)):
+        notes += (invented,)
     above = run.worst.over_pu > VIOLATION_TOLERANCE_PU
     metrics = run.metrics() | {
         "overvoltage_steps": int(above.sum()),

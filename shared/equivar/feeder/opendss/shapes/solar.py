@@ -58,7 +58,7 @@ class PvSystems:
 
     def panel_kw(self, hours: Vector) -> Matrix:
         heat = _factors(self._by_temperature, self._temperature.p(hours))
-        return self._panel_kw * self._irradiance.p(hours) * heat
+        return np.asarray(self._panel_kw * self._irradiance.p(hours) * heat)
 
     def switched(self, panel_kw: Matrix) -> Matrix:
         """1 where an inverter is on, 0 where it is off, and NaN where it stays as it was."""

@@ -25,6 +25,9 @@ function jobWords(job, active) {
 export function curvesPanel(live, act) {
   const [progress, rollBack] = [byId("progress"), byId("roll-back")];
   const noTrainer = "This grid was started without a trainer, so it cannot retrain.";
+  const noBundle = live.study.as_is
+    ? "As-is: each DER does what the feeder's own model sets."
+    : "No curves yet.";
   let trainer = { bundles: [], problem: live.study.has_trainer ? null : noTrainer };
   let timer;
 
@@ -49,7 +52,7 @@ export function curvesPanel(live, act) {
 
   function update(next = live) {
     const [{ bundle }, { job, bundles, problem }] = [(live = next), trainer];
-    setText(byId("bundle"), bundle ? bundleWords(bundle) : "No curves yet.");
+    setText(byId("bundle"), bundle ? bundleWords(bundle) : noBundle);
     setText(byId("certificate"), bundle ? certificateWords(bundle) : "");
     rollBack.hidden = !bundle?.previous;
     byId("retrain").hidden = Boolean(problem);

@@ -24,7 +24,7 @@ export function warningsPanel(live, act) {
       const collapse = !state.converged && text.includes("collapsed");
       return { text, tone: collapse ? "bad" : "warn", undoable: collapse && events.some(isLoad) };
     });
-    if (!state.bundle) {
+    if (!state.bundle && !live.study.as_is) {
       notices.unshift({
         text: "There are no curves yet: agents that need them are waiting.",
         tone: "warn",
