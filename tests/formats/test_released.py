@@ -14,6 +14,7 @@ from equivar.bundle.store import make_bundle
 from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.replay import replay
 from tests.grid.rig import Rig
+from tests.helpers import equivar
 
 
 @pytest.fixture
@@ -98,3 +99,27 @@ def test_a_grid_goes_on_with_the_totals_of_a_format_2_store(tmp_path):
     for name in "rounds", "violation_steps", "loss_kwh", "reactive_kvarh", "v_min_pu", "v_max_pu":
         assert getattr(summary, name) == saved[name]
     assert summary.curtailed_kwh == sum(saved["der_curtailed_kwh"]) > 0
+
+
+def test_a_grid_goes_on_from_a_store_that_did_not_know_a_capacitor_on_a_clock(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("1") / "clock", tmp_path / "1")
+    with Reader(folder / "runs.sqlite") as reader:
+        saved = reader.checkpoint()
+    moved = saved.world.controls["regcontrol.r"].operations - saved.totals.first_operations[0]
+    with Rig(folder) as rig:
+        grid = rig.serve(load_study(folder))
+        assert grid.summary().tap_operations == moved > 0
+        assert grid.run_rounds(1).controls[1].position == grid.summary().capacitor_operations == 1
+
+    said = equivar("replay", folder / "runs.sqlite", "--run", "1", "--study", folder).stdout
+    assert "differs" in said and "An earlier release recorded it" in said
+
+
+def test_a_format_3_store_still_replays_and_goes_on_counting_down(tmp_path):
+    folder = shutil.copytree(Path(__file__).with_name("3"), tmp_path / "3")
+    with Reader(folder / "runs.sqlite") as reader:
+        result, taps = replay(reader, 1, folder), np.concatenate([*reader.rows(1)])["taps"]
+    assert result.rounds == 24 and result.largest_difference_pu < 1e-9
+    assert (taps[:, 0] - taps[0]).tolist() == [0] * 20 + [1] * 4
+    with Rig(folder) as rig:
+        assert rig.serve(load_study(folder)).state().controls[0].moves_in_s == 1

@@ -78,3 +78,17 @@ def test_the_timers_run_on_through_the_actions_of_an_episode(tmp_path):
         env.reset(seed=0, options={"events": [SAG]})
         taps = [env.step([0.0])[-1]["taps"][0] for _ in range(7)]
         assert np.subtract(taps, taps[0]).tolist() == [0, 0, 0, 0, 0, 1, 3]
+
+
+def test_a_day_of_ieee_123_with_solar_takes_the_taps_of_opendss(reference_data, tmp_path):
+    """In time mode at steps of 1 s, OpenDSS makes 645 operations and loses 718.7 kWh."""
+    (tmp_path / "study.toml").write_text(
+        f"""
+        feeder = {{ source = '{reference_data}/opendss/solar123/Master.dss', controls = "timed" }}
+        profiles = {{ train = "model", run = "model", run_periods = [[2025-06-22, 2025-06-22]] }}
+        der = [{{ id = "pv95", bus = "95", q_max_kvar = 387 }}]
+        """
+    )
+    run = simulate(load_study(tmp_path))
+    assert run.tap_operations == pytest.approx(645, rel=0.05)
+    assert run.loss_kwh == pytest.approx(718.7, abs=0.05)

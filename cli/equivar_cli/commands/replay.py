@@ -70,5 +70,10 @@ def command(
             f"to {result.largest_difference_pu:.3g} p.u. and "
             f"{result.largest_difference_kvar:.3g} kvar{kw}."
         )
+        if result.by_earlier_release:
+            click.echo(
+                "An earlier release recorded it. The manual's page on upgrading lists the results "
+                "that have been corrected since."
+            )
     if not result.identical:
         sys.exit(1)

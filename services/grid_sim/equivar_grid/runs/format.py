@@ -86,6 +86,11 @@ class Header(BaseModel):
     """The regulators and capacitors whose positions the rows hold."""
 
     @property
+    def is_of_earlier_release(self) -> bool:
+        """Of 0.2 or before, which wrote no `controls`."""
+        return "controls" not in self.model_fields_set
+
+    @property
     def least_format(self) -> int:
         """The earliest whose readers get this run right."""
         if self.controls:
