@@ -61,6 +61,8 @@ def command(
             f"{result.largest_difference_pu:.1g} p.u. Another power flow solved it, so up to "
             f"{result.tolerance_pu:g} p.u. is allowed."
         )
+    elif result.identical and result.largest_difference_pu:
+        click.echo(f"Run {run}: all {result.rounds:,} rounds agree with the record, to rounding.")
     elif result.identical:
         click.echo(f"Run {run}: all {result.rounds:,} rounds are identical to the record.")
     else:

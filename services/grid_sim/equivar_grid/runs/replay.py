@@ -32,6 +32,8 @@ _SOLVER_TOLERANCE_PU = 1e-6
 """What Equivar's power flow and the OpenDSS engine are held to agree to."""
 _SOLVER_TOLERANCE_SHARE = 1e-4
 """The same for the loss, and for q as a share of its range, which a steep curve magnifies."""
+_ROUNDING_PU, _ROUNDING_SHARE = 1e-12, 1e-9
+"""The same between two builds of Equivar's own, which may add in another order."""
 
 
 @dataclass
@@ -42,9 +44,10 @@ class Comparison:
     largest_difference_pu: float = 0.0
     largest_difference_kvar: float = 0.0
     tolerance_pu: float = 0.0
-    """A round differs only past this. It is 0 unless another power flow solved the record."""
+    """A round differs only past this and past rounding. It is 0 unless another power flow solved the record."""
     largest_difference_kw: float = 0.0
     """In the power that a DER produced."""
+    by_earlier_release: bool = False
 
     @property
     def identical(self) -> bool:
@@ -55,7 +58,8 @@ def replay(
     reader: Reader, run: int, study_path: Path | None = None, progress: Progress = quiet
 ) -> Comparison:
     """`study_path` says where the recorded study is now, if it has moved."""
-    header, result = reader.header(run), Comparison(run)
+    header = reader.header(run)
+    result = Comparison(run, by_earlier_release=header.is_of_earlier_release)
     study = load_study(study_path or header.study_path)
     if study_digest(study) != header.study_digest:  # as it is not, if the grid ran as-is
         study = as_is(study).study
@@ -139,17 +143,18 @@ def _compare(rows: Rows, again: Rows, result: Comparison, span_kvar: Vector) -> 
         gap = np.abs(np.nan_to_num(rows[name]) - np.nan_to_num(again[name]))
         return np.asarray(gap.reshape(len(rows), -1))
 
-    share = _SOLVER_TOLERANCE_SHARE if result.tolerance_pu else 0.0
+    share = _SOLVER_TOLERANCE_SHARE if result.tolerance_pu else _ROUNDING_SHARE
     allowed = {
         "round": 0,
         "step": 0,
-        "v_pu": result.tolerance_pu,
+        "v_pu": max(result.tolerance_pu, _ROUNDING_PU),
         "q_kvar": share * span_kvar,
         "loss_kw": share * np.abs(np.nan_to_num(rows["loss_kw"]))[:, None],
     }
     different = np.hstack([gaps(name) > most for name, most in allowed.items()]).any(axis=1)
     if "p_produced_kw" in (rows.dtype.names or ()):
-        different |= np.hstack([rows[name] != again[name] for name in POWERS]).any(axis=1)
+        close = [np.isclose(rows[name], again[name], share, share) for name in POWERS]
+        different |= ~np.hstack(close).all(axis=1)
         gap_kw = float(gaps("p_produced_kw").max())
         result.largest_difference_kw = max(result.largest_difference_kw, gap_kw)
     if result.identical and different.any():
