@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from equivar.arrays import Flags, Matrix, Vector
-from equivar.control.limits import Limits
+from equivar.control.limits import Limits, is_violation
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +46,8 @@ class Flows:
 
     @cached_property
     def violating(self) -> Flags:
+        if self.limits.is_uniform:  # the extremes then tell, which saves a pass over the nodes
+            return is_violation(self.limits.node_excess_pu(*self._extremes_pu))
         return self.limits.is_left(self.v_pu)
 
     @property
