@@ -44,7 +44,7 @@ class Comparison:
     largest_difference_pu: float = 0.0
     largest_difference_kvar: float = 0.0
     tolerance_pu: float = 0.0
-    """A round differs only past this and past rounding. It is 0 unless another power flow solved the record."""
+    """What a round may differ by, beyond rounding: 0 unless another power flow solved it."""
     largest_difference_kw: float = 0.0
     """In the power that a DER produced."""
     by_earlier_release: bool = False
