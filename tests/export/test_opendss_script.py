@@ -89,8 +89,11 @@ def test_inverters_settle_again_after_each_tap_of_regulators_in_series(tmp_path)
     for n, far in enumerate(["a1", "a2", "end"]):
         model += regulator(f"r{n}", f"a{n}", f"b{n}", f"maxtapchange=1 delay={30 + 15 * n}")
         model += f"New Line.l{n} bus1=b{n} bus2={far} r1=0.3 x1=0.5 length=2 units=km\n"
-    case = exported(tmp_path, model + ROOF, controls="live")
-    assert case.plain_loss_kwh() == pytest.approx(case.promised().loss_kwh, rel=0.01)
+    case = exported(tmp_path, model + ROOF, controls="live", v_pu=(0.9, 1.1))
+    promised_kwh = case.promised().loss_kwh
+    assert case.plain_loss_kwh() == pytest.approx(promised_kwh, rel=0.01)
+    inverters_first = [f"RegControl.r{n}.Delay={30 + 15 * n}" for n in range(3)]
+    assert case.plain_loss_kwh(*inverters_first) == pytest.approx(promised_kwh, rel=0.02)
 
 
 def test_live_controls_move_before_the_inverters_as_in_the_study(tmp_path):

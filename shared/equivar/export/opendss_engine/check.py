@@ -29,8 +29,8 @@ _TOOL = "OpenDSS"
 _LOSS_SHARE = 0.01
 _ENERGY_SHARE = 0.02
 """Of a unit's own. A small one can be far off, and hardly show in the loss."""
-_MOST_WORK = 3e8
-"""Nodes times power flows, which the engine's time goes by."""
+_MOST_WORK = 1e9
+"""Nodes times power flows, which the engine's time goes by. This is two or three minutes."""
 _FLOWS_AT_FULL_STEP = 4
 """Power flows in a step, times ε."""
 _LEAST_NODES = 100
