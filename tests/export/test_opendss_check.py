@@ -60,11 +60,18 @@ def test_timed_controls_wait_in_the_engine_too(tmp_path, more):
     model += "Edit Load.shops kw=4000 kvar=1500"
     case = exported(tmp_path, model, ADDED, profiles=f"{OWN_SHAPES}\n{more}", controls="timed")
     result = case.confirm()
-    assert result.confirmed and "ControlMode=Time" in result.notes[0]
+    assert result.confirmed and "ControlMode=Time" in result.notes[1]
     at_once = case.confirm(f"{case.script.read_text()}Set ControlMode=Static\n")
     assert result.found["v_min_pu"] == pytest.approx(result.promised["v_min_pu"], abs=1e-3)
     assert result.found["violation_steps"] == result.promised["violation_steps"]
     assert at_once.found["v_min_pu"] > result.found["v_min_pu"] + 0.005
+
+
+@pytest.mark.parametrize("peak", ["", "p_peak_kw = 300"])
+def test_a_der_is_given_its_meters_power_whatever_peak_the_study_states(tmp_path, peak):
+    (tmp_path / "meters.csv").write_text(METERS)
+    case = exported(tmp_path, STREET, f"{UNIT}\n{peak}", profiles=RUNS["a meter file"][0])
+    assert case.confirm().confirmed
 
 
 def test_the_engines_figures_are_those_of_plain_opendss_even_for_a_wrong_script(tmp_path):
@@ -114,13 +121,13 @@ def test_a_source_with_a_shape_keeps_it_at_longer_steps(tmp_path):
         tmp_path, f"{STREET}{ROOF}\n{swing}", profiles=RUNS["longer steps"][0]
     ).confirm()
     assert "the source's voltage" in result.notes[0]
-    assert result.found["v_max_pu"] > 1.03 and result.found["v_min_pu"] < 0.98
+    assert result.found == pytest.approx(result.promised, rel=2e-3)
 
 
 def test_a_small_unit_is_named_although_the_loss_agrees(tmp_path):
-    case = exported(tmp_path, f"{STREET}{ROOF} pmpp=5")
+    case = exported(tmp_path, f"{STREET}{ROOF} pmpp=5 %cutin=0 %cutout=0")
     (warning,) = case.confirm(case.script.read_text() + "PVSystem.unit.Pmpp=3\n").warnings
-    assert "agrees on the loss" in warning and "pvsystem.unit" in warning
+    assert "agrees on the loss" in warning and "pvsystem.unit (24.3 kWh against 40.5)" in warning
 
 
 @pytest.mark.parametrize(

@@ -29,10 +29,14 @@ _TOOL = "OpenDSS"
 _LOSS_SHARE = 0.01
 _ENERGY_SHARE = 0.02
 """Of a unit's own. A small one can be far off, and hardly show in the loss."""
+_ROUNDING_KW = 0.01
+"""What the engine's tolerance can leave at a unit that gives nothing."""
 _MOST_WORK = 1e9
 """Nodes times power flows, which the engine's time goes by. This is two or three minutes."""
 _FLOWS_AT_FULL_STEP = 4
 """Power flows in a step, times ε."""
+_LEAST_FLOWS = 100
+"""Keeps the voltages of all steps within 80 MB."""
 _LEAST_NODES = 100
 """Below this, a power flow takes hardly less time."""
 _LEAST_STEPS = 48
@@ -57,8 +61,9 @@ def check(
     promised = {name: ours.total(name) for name in FIGURES}
     result = Confirmation(_TOOL, len(study.run), promised, notes=tuple(notes))
     try:
-        series = Series(study, feeder, Placing(settings.study, feeder), script)
-        result = replace(result, notes=(_method(series), *notes))
+        as_rated = replace(study, ders=settings.study.ders)
+        series = Series(as_rated, feeder, Placing(as_rated, feeder), script)
+        result = replace(result, notes=(*_method(series), *notes))
         theirs = series.run(progress)
     except AbortError as error:
         return replace(result, warnings=(f"{_TOOL} aborts on the exported script {error}",))
@@ -72,7 +77,7 @@ def check(
 def _stride(study: Study, feeder: OpenDssFeeder, settings: Settings) -> int:
     """It shares no factor with the steps of a day, so that every time of day is met."""
     nodes = max(sum(len(bus.nodes) for bus in feeder.circuit.buses.values()), _LEAST_NODES)
-    flows = _FLOWS_AT_FULL_STEP / settings.certificate.epsilon
+    flows = max(_FLOWS_AT_FULL_STEP / settings.certificate.epsilon, _LEAST_FLOWS)
     least = ceil(len(study.run) / max(_MOST_WORK / nodes / flows, _LEAST_STEPS))
     per_day = max(round(_MINUTES_PER_DAY / study.run.profiles.step_minutes), 1)
     return next(stride for stride in count(least) if gcd(stride, per_day) == 1)
@@ -85,15 +90,16 @@ def _thinned(study: Study, stride: int) -> Study:
     return replace(study, run=run)
 
 
-def _method(series: Series) -> str:
-    text = f"{_TOOL} ran the model and the script in {series.mode} mode"
+def _method(series: Series) -> Iterator[str]:
+    how = f"in {series.mode} mode" if series.inputs.own else "step by step, following no shape"
+    if given := series.inputs.given:
+        yield f"{_TOOL} ran the model and the script {how}, and was given {'; '.join(given)}."
+    else:
+        yield f"{_TOOL} ran the model and the script {how}, on the model's own shapes alone."
     if series.placing.waits:
-        text += ", with ControlMode=Time and in steps of 1 s while any control waited"
+        yield "It ran with ControlMode=Time, in steps of 1 s while any control waited."
     elif series.placing.acts_first:
-        text += ', with taps and capacitors moving before the inverters, as "live" controls do'
-    if not series.inputs.given:
-        return f"{text}, on the model's own shapes alone."
-    return f"{text}. From the study's run it was given {'; '.join(series.inputs.given)}."
+        yield 'The script has taps and capacitors move before the inverters, as "live" ones do.'
 
 
 def _warnings(study: Study, series: Series, ours: Run, theirs: Readings) -> Iterator[str]:
@@ -101,13 +107,13 @@ def _warnings(study: Study, series: Series, ours: Run, theirs: Readings) -> Iter
     solved, hours = ours.converged, ours.step_minutes / 60
     p_kw = study.run[0 : len(study.run)].der_kw if ours.p_kw is None else ours.p_kw
     p_kw = np.column_stack([p_kw, *series.inputs.own_generators.values()])
-    made_kva = hours * theirs.made_kva[solved]
-    active = _unlike(series.units, hours * p_kw[solved], made_kva.real, "kWh")
+    made_kva = theirs.made_kva[solved]
+    active = _unlike(series.units, p_kw[solved], made_kva.real, hours, "kWh")
     loss_kwh = hours * float(theirs.loss_kw[solved].sum())
     if abs(loss_kwh - ours.loss_kwh) > _LOSS_SHARE * abs(ours.loss_kwh):
         assert ours.q_kvar is not None
-        q_kvarh, ders = hours * ours.q_kvar[solved], len(study.ders)
-        reactive = _unlike(series.units, q_kvarh, made_kva.imag[:, :ders], "kvarh")
+        made_kvar = made_kva.imag[:, : len(study.ders)]
+        reactive = _unlike(series.units, ours.q_kvar[solved], made_kvar, hours, "kvarh")
         cause = active or " ".join(filter(None, [_other_taps(ours, theirs), reactive]))
         yield (
             f"With the exported script {_TOOL} loses {amount(loss_kwh)} kWh, where Equivar has "
@@ -118,14 +124,14 @@ def _warnings(study: Study, series: Series, ours: Run, theirs: Readings) -> Iter
         yield f"{_TOOL} agrees on the loss of the exported script, but not on each unit. {active}"
 
 
-def _unlike(units: list[str], ours: Matrix, theirs: Matrix, unit: str) -> str:
-    """A sentence on the units whose energies [steps, units] are apart, the furthest first."""
-    apart, totals = np.abs(theirs - ours).sum(axis=0), np.abs([theirs, ours]).sum(axis=1)
-    allowed = _ENERGY_SHARE * totals[1] + 1e-6 * totals.max(initial=1)
+def _unlike(units: list[str], ours: Matrix, theirs: Matrix, hours: float, unit: str) -> str:
+    """A sentence on the units whose powers [steps, units] are apart, the furthest first."""
+    apart = hours * (np.abs(theirs - ours) - _ROUNDING_KW).clip(0).sum(axis=0)
+    totals = hours * np.abs([theirs, ours]).sum(axis=1)
     named = [
         f"{units[n]} ({amount(totals[0, n])} {unit} against {amount(totals[1, n])})"
         for n in np.argsort(-apart)
-        if apart[n] > allowed[n]
+        if apart[n] > _ENERGY_SHARE * totals[1, n]
     ]
     return f"The output differs at {listing(named, 3)}." if named else ""
 

@@ -45,7 +45,10 @@ def own_run(study: Study, feeder: OpenDssFeeder) -> OwnRun | None:
 
 
 class Inputs:
-    """For an engine that has run the model and the script, and has not yet solved the run."""
+    """For an engine that has run the model and the script, and has not yet solved the run.
+
+    `study` has the DERs as they were rated for the script.
+    """
 
     def __init__(
         self, engine: Engine, study: Study, feeder: OpenDssFeeder, placing: Placing
@@ -97,11 +100,8 @@ class Inputs:
             self.given.append(f"the power of {counted(count, 'load')}")
 
     def _give_generators(self) -> None:
-        feeder, spec, drawn_kva = (
-            self._feeder,
-            self._study.spec.profiles,
-            self._shared.generator_kva,
-        )
+        feeder, spec = self._feeder, self._study.spec.profiles
+        drawn_kva = self._shared.generator_kva
         ders = {der.id for der in self._study.ders}
         names = [name for name in feeder.circuit.generator_ports if name not in ders]
         elements = [feeder.generator_elements[name] for name in names]
@@ -137,9 +137,11 @@ class Inputs:
             element, is_shaped = placing.element(der), der.id in placing.shaped
             if self.own and (is_shaped or der.id in machines):
                 continue
+            pmpp_kw = der.p_peak_kw or 1.0
             if is_shaped:
+                pmpp_kw = placing.panel(der).pmpp_kw
                 self._engine.do(f'edit "{element}" {_AS_GIVEN}')
-            self._irradiance[element.partition(".")[2]] = kw / placing.panel(der).pmpp_kw
+            self._irradiance[element.partition(".")[2]] = kw / pmpp_kw
             given.append(der.id)
         if given:
             self.given.append(f"the irradiance at {listing(given, 3)}")

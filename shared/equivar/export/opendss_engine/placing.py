@@ -9,9 +9,10 @@ from equivar.control.der import Der
 from equivar.errors import InputError
 from equivar.export.settings import nameplate_kva
 from equivar.feeder.base import Generator
-from equivar.feeder.opendss.dispatch import releasing
+from equivar.feeder.opendss.dispatch import DISPATCHERS, releasing
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.shapes.read import read_shapes
+from equivar.feeder.opendss.untouched import PROTECTION
 from equivar.plant.opendss.engine import Engine
 from equivar.plant.opendss.switchgear import find_devices
 from equivar.study.model import Study
@@ -26,17 +27,7 @@ _AS_A_DER = {
 }
 """Constant power on each phase, and all of its q at any p. These are also the engine's defaults."""
 _DELAYS = {"regcontrol": ("Delay", "RevDelay"), "capcontrol": ("Delay", "DelayOff")}
-_OTHER_CONTROLS = (
-    *(
-        "InvControl",
-        "ExpControl",
-        "StorageController",
-        "GenDispatcher",
-        "ESPVLControl",
-        "UPFCControl",
-    ),
-    *("Relay", "Recloser", "Fuse", "SwtControl"),
-)
+_OTHER_CONTROLS = *DISPATCHERS, *PROTECTION, "upfccontrol"
 
 
 class Panel(NamedTuple):
@@ -64,11 +55,12 @@ class Placing:
         """Whether the study's controls wait for their delays."""
         self.acts_first = bool(self._devices) and feeder.live and not self.waits
         """Whether the study has controls that move before the inverters can answer."""
-        self.shaped: tuple[str, ...] = ()
-        """The model's units that follow a shape."""
+        self.shaped: set[str] = set()
+        """The model's units that follow a shape, and have any power to follow it with."""
         with suppress(InputError):  # the study then uses none of the shapes, and a note says so
             if shapes := read_shapes(feeder):
-                self.shaped = shapes.generator_names
+                units = (self._units[name] for name in shapes.generator_names)
+                self.shaped = {unit.name for unit in units if unit.p_peak_kw and self._size(unit)}
 
     @property
     def most_moves(self) -> int:
@@ -79,7 +71,7 @@ class Placing:
         """The script needs the engine's controls on, so it turns off those that must not act."""
         feeder, off = self._feeder, []
         if not feeder.live:
-            off += ["RegControl", "CapControl"]
+            off += ["regcontrol", "capcontrol"]
         if feeder.own_controls == "frozen":
             off += _OTHER_CONTROLS
         lines = [f"BatchEdit {kind}..* enabled=no" for kind in off] + self._released()
@@ -115,9 +107,9 @@ class Placing:
         return [*lines, power, self._connection(der)]
 
     def panel(self, der: Der) -> Panel:
-        unit = self._units.get(der.id)
-        if unit is None or unit.name not in self.shaped or not self._size(unit):
+        if der.id not in self.shaped:
             return self._unshaped(der)
+        unit = self._units[der.id]
         return self._shaped_pv_system(der, unit) if unit.solar else self._shaped_machine(der, unit)
 
     def meters(self, der: Der) -> list[str]:
@@ -168,9 +160,8 @@ class Placing:
         pmpp_kw = self.phases * self._number(element, "pmpp")
         stretch = size * (unit.s_kva or 0.0) / nameplate_kva(der)
         settings = [f"%Pmpp={100 * (unit.p_peak_kw or 0.0) / (pmpp_kw or 1):.10g}"]
-        settings += [
-            f"{k}={stretch * self._number(element, k):.10g}" for k in ("%CutIn", "%CutOut")
-        ]
+        for key in "%CutIn", "%CutOut":
+            settings.append(f"{key}={stretch * self._number(element, key):.10g}")
         curves: tuple[str, ...] = ()
         if (own := self._engine.value(element, "effcurve")) and not isclose(stretch, 1):
             name, found = f"equivar-efficiency_{der.id}", self._engine.dss.XYCurves
