@@ -31,8 +31,8 @@ _ENERGY_SHARE = 0.02
 """Of a unit's own. A small one can be far off, and hardly show in the loss."""
 _ROUNDING_KW = 0.01
 """What the engine's tolerance can leave at a unit that gives nothing."""
-_MOST_WORK = 1e9
-"""Nodes times power flows, which the engine's time goes by. This is two or three minutes."""
+_MOST_WORK = 6e8
+"""Nodes times power flows, which the engine's time goes by. This is a few minutes."""
 _FLOWS_AT_FULL_STEP = 4
 """Power flows in a step, times ε."""
 _LEAST_FLOWS = 100
