@@ -17,8 +17,8 @@ PEAKER = f"{HOURLY}New Generator.g {THREE} kw=8 pf=0.9 dispmode=loadlevel dispva
 SMART = f"""\
 {HOUSE}New PVSystem.roof {THREE} kva=60 pmpp=50 daily=sun
 New XYCurve.droop npts=2 xarray=[0.95 1.05] yarray=[1 -1]
-New InvControl.smart vvc_curve1=droop varchangetolerance=1e-7 voltagechangetolerance=1e-8
-~ deltaq_factor=0.5
+New InvControl.smart mode=voltvar vvc_curve1=droop varchangetolerance=1e-7
+~ voltagechangetolerance=1e-8 deltaq_factor=0.5
 Set MaxControlIter=500
 """
 
@@ -55,7 +55,9 @@ def test_a_der_in_a_dispatched_generators_place_has_its_kw(tmp_path):
     made_kw = street_study(tmp_path, PEAKER).run[:].generator_kva.real
     der = '[[der]]\nid = "g"\nbus = "home"\nq_max_kvar = 4\n'
     assert set(made_kw.round(2).ravel()) == {0, 8}
-    assert_array_equal(street_study(tmp_path, PEAKER, ders=der).run[:].der_kw, made_kw.clip(0))
+    study = street_study(tmp_path, PEAKER, ders=der)
+    assert_array_equal(study.run[:].der_kw, made_kw)
+    assert not any("negative" in note for note in study.notes)
 
 
 def test_steps_are_recorded_once_and_only_when_they_are_wanted(tmp_path, monkeypatch):

@@ -1,10 +1,12 @@
 """Which steps of an OpenDSS model are held to the engine's own run, once in a process."""
 
+from collections.abc import Sequence
 from math import sqrt
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from equivar.control.der import Der
 from equivar.feeder.base import Feeder
 from equivar.profiles.schedule import Schedule
 from equivar.profiles.shapes import is_opendss, model_shapes, own_steps, shapes_alone
@@ -20,11 +22,11 @@ _CANDIDATES = 500
 _GOLDEN = (sqrt(5) - 1) / 2
 """Its multiples spread evenly, and fall in with no day or week."""
 
-_known: dict[tuple[bytes, int | None], tuple[str, ...]] = {}
+_known: dict[tuple[bytes, int | None, bool], tuple[str, ...]] = {}
 """By the model's content, since each study reads its feeder anew."""
 
 
-def guard_notes(feeder: Feeder, days: int | None) -> tuple[str, ...]:
+def guard_notes(feeder: Feeder, ders: Sequence[Der], days: int | None) -> tuple[str, ...]:
     """On where an OpenDSS feeder differs from the engine's own run of its script.
 
     `days` is that of the source "model", or None to check the nominal load alone.
@@ -33,12 +35,17 @@ def guard_notes(feeder: Feeder, days: int | None) -> tuple[str, ...]:
         return ()
     from equivar.feeder.opendss.guard import nominal_notes
 
-    if (key := (feeder.content_digest, days)) not in _known:
-        _known[key] = nominal_notes(feeder) if days is None else _series_notes(feeder, days)
+    # Beside DERs under an InvControl, as-is says itself that the taps may end elsewhere.
+    replaced = {feeder.generator_elements.get(der.id) for der in ders}
+    any_rest = any(name in replaced for name in feeder.dispatched if name.startswith("pvsystem."))
+    if (key := (feeder.content_digest, days, any_rest)) not in _known:
+        _known[key] = (
+            nominal_notes(feeder) if days is None else _series_notes(feeder, days, any_rest)
+        )
     return _known[key]
 
 
-def _series_notes(feeder: "OpenDssFeeder", days: int) -> tuple[str, ...]:
+def _series_notes(feeder: "OpenDssFeeder", days: int, any_rest: bool) -> tuple[str, ...]:
     from equivar.feeder.opendss.guard import series_notes
 
     shapes = model_shapes(feeder)
@@ -55,7 +62,7 @@ def _series_notes(feeder: "OpenDssFeeder", days: int) -> tuple[str, ...]:
         load_kw, _, made_kw = schedule(candidates).totals_kw()
         extremes = (load_kw - made_kw).argmax(), (load_kw - made_kw).argmin()
         steps = sorted({*steps, *(candidates[n] for n in extremes)})
-    return series_notes(feeder, shapes.mode, step_s, steps, schedule(steps)[:], shapes.unfollowed)
+    return series_notes(feeder, shapes, step_s, steps, schedule(steps)[:], any_rest=any_rest)
 
 
 def _spread(count: int, wanted: int) -> list[int]:

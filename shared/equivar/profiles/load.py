@@ -85,7 +85,7 @@ def load_profiles(
     if problems:
         raise InputError(*dict.fromkeys(problems))
 
-    notes += guard_notes(feeder, max(days_of_model, default=None))
+    notes += guard_notes(feeder, setting.ders, max(days_of_model, default=None))
     if spec.scale_to_nominal:
         found = _scaled_to_nominal(found, feeder, spec.scale_to_nominal == "bus", notes)
 

@@ -43,9 +43,6 @@ def with_playback(
     kept = [n for n, column in enumerate(profiles.columns) if column not in played]
     parts, factors = map(list, zip(*played.values(), strict=True))
     recorded = recording(feeder, mode, round(60 * profiles.step_minutes), len(profiles))
-    # A Generator that is off draws a trickle in the engine, which is no power for a DER to have.
-    is_der_kw = [column.name in der_sizes and column.unit == "kw" for column in played]
-    lowest = np.where(is_der_kw, 0.0, -np.inf)
     note = (
         f"The power of {listing(feeder.played_back[n] for n in parts if n < count)} is played back "
         "from OpenDSS's own run of the model. It does not answer the DERs, nor the study's events "
@@ -54,7 +51,7 @@ def with_playback(
     return replace(
         profiles,
         columns=(*(profiles.columns[n] for n in kept), *played),
-        table=_PlayedBack(profiles.table, kept, recorded, parts, np.array(factors), lowest),
+        table=_PlayedBack(profiles.table, kept, recorded, parts, np.array(factors)),
         notes=(*profiles.notes, note),
     )
 
@@ -67,9 +64,8 @@ class _PlayedBack:
     parts: list[int]
     """Among the recording's kW, followed by its kvar."""
     factors: Vector
-    lowest: Vector
 
     def __getitem__(self, steps: slice, /) -> Matrix:
         kva = self.recording[steps]
         played = np.hstack([kva.real, kva.imag])[:, self.parts] * self.factors
-        return np.hstack([self.table[steps][:, self.kept], np.maximum(played, self.lowest)])
+        return np.hstack([self.table[steps][:, self.kept], played])

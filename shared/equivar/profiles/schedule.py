@@ -139,7 +139,7 @@ class Schedule:
             if der.s_kva and high > der.s_kva * (1 + 1e-9) and der.priority == "active"
         ]
         label = self.profiles.label
-        if negative:
+        if negative and not self.profiles.per_load:  # a model's idle Generator draws a trickle
             self.notes += (
                 f"{label}: the power of DER {listing(negative)} goes negative, and then counts as "
                 "load. If generation is written as negative, turn its column alone, as in "

@@ -115,3 +115,9 @@ def test_only_the_units_of_a_volt_var_control_get_its_curve(read):
     a, b = feeder.generators
     assert a.inverter.volt_watt.control == "invcontrol.cap" and b.inverter.volt_watt is None
     assert a.volt_var is None and b.volt_var.control == "invcontrol.smart"
+
+
+def test_an_inverter_control_without_a_mode_leaves_the_power_factor(read):
+    feeder = read("New PVSystem.p bus1=yard kv=11 kva=200 pmpp=100 pf=0.8\nNew InvControl.idle\n")
+    assert feeder.generators[0].q_kvar == pytest.approx(75)
+    assert feeder.generators[0].inverter.kvar_per_kw == pytest.approx(0.75)

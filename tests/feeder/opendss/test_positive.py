@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from equivar import InputError
 from equivar.control.der import Der
 from equivar.profiles.schedule import nominal
 from tests.feeder.opendss.plain import PlainOpenDss
@@ -66,3 +67,11 @@ def test_a_departure_from_the_engine_is_noted(read):
     assert "generator.hydro, pvsystem.field" in read(MODELS["converted"]).notes[0]
     assert "a third of what OpenDSS reports" in read(MODELS["only marked so"]).notes[0]
     assert not read(ONE_PHASE).notes
+
+
+def test_an_inverter_control_must_follow_the_conversion_which_would_crash_on_it(read):
+    control = "New XYCurve.c npts=2 xarray=[0 2] yarray=[0 0]\nNew InvControl.i mode=voltvar\n"
+    control += "~ vvc_curve1=c\n"
+    with pytest.raises(InputError, match=r"line 12: .* invcontrol\.i\. Define that control after"):
+        read(f"{THREE_PHASE}{control}MakePosSeq\n")
+    assert read(f"{THREE_PHASE}MakePosSeq\n{control}").generators[1].volt_var

@@ -147,6 +147,8 @@ def own_curves(
     for control in (*(each.name for each in controls), *_exp_controls(engine)):
         settings = _settings(engine, control)
         mode = settings.get("combimode") or settings.get("mode", "expcontrol")
+        if not mode:  # the engine then leaves its units alone
+            continue
         listed = (f"pvsystem.{name}" for name in items(settings.get("pvsystemlist", "")))
         for name in items(settings["derlist"]) or listed:
             if name.startswith("storage."):

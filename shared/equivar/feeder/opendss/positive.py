@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from math import isclose
 
+from equivar.errors import InputError
 from equivar.plant.opendss.engine import Command, Engine
 from equivar.plant.opendss.wiring import DEVICES, GENERATING, WOUND, Element, survey
 
@@ -11,6 +12,7 @@ _POWERS = {
     "pvsystem": ("kva", "pmpp", "kvar", "kvarmax", "kvarmaxabs"),
     "generator": ("kw", "kvar", "kva", "maxkvar", "minkvar"),
 }
+_CRASHING = ("invcontrol", "expcontrol", "gendispatcher", "espvlcontrol")
 _ALWAYS_HELD = ("kw", "kva", "pmpp")
 """The others follow from these, until the script sets them."""
 
@@ -37,6 +39,8 @@ def run_evenly(engine: Engine, commands: Sequence[Command]) -> tuple[list[Comman
     mended: dict[str, None] = {}
     for command in commands:
         converts = command.text == MAKE_POSITIVE and engine.dss.Basic.NumCircuits()
+        if converts:
+            _refuse_what_crashes(engine, command.origin)
         totals = _totals(engine) if converts else []
         engine.run([command])
         done.append(command)
@@ -46,6 +50,16 @@ def run_evenly(engine: Engine, commands: Sequence[Command]) -> tuple[list[Comman
                 engine.run(done[-1:])
                 mended[unit] = None
     return done, list(mended)
+
+
+def _refuse_what_crashes(engine: Engine, origin: str) -> None:
+    """Even a disabled one would end the whole process."""
+    for name in map(str.lower, engine.dss.Circuit.AllElementNames()):
+        if name.partition(".")[0] in _CRASHING:
+            raise InputError(
+                f"{origin}: OpenDSS crashes on MakePosSeq in a circuit that has {name}. Define "
+                "that control after this line."
+            )
 
 
 def _totals(engine: Engine) -> list[tuple[str, str, float]]:

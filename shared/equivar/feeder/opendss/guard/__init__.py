@@ -14,6 +14,7 @@ from equivar.feeder.opendss.extract import steady_ports
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.guard.findings import Findings
 from equivar.feeder.opendss.guard.powers import Elements
+from equivar.feeder.opendss.shapes import ModelShapes
 from equivar.feeder.opendss.untouched import UntouchedModel
 from equivar.plant.base import Scenarios
 from equivar.plant.opendss.switchgear import find_devices, positions
@@ -28,7 +29,7 @@ _MOST_FAILURES = 3
 
 def nominal_notes(feeder: OpenDssFeeder) -> tuple[str, ...]:
     """A note for each kind of difference at nominal load."""
-    guard, sharing = _Guard(feeder, ()), feeder.circuit.sharing(())
+    guard, sharing = _Guard(feeder, (), any_rest=False), feeder.circuit.sharing(())
     generator_kva = -sharing.generators.nominal_kva[None]
     if guard.model.solve(0):
         guard.compare(replace(sharing.nominal(), generator_kva=generator_kva), "At nominal load")
@@ -37,19 +38,20 @@ def nominal_notes(feeder: OpenDssFeeder) -> tuple[str, ...]:
 
 def series_notes(
     feeder: OpenDssFeeder,
-    mode: str,
+    shapes: ModelShapes,
     step_s: int,
     steps: Sequence[int],
     scenarios: Scenarios,
-    explained: Collection[str],
+    *,
+    any_rest: bool,
 ) -> tuple[str, ...]:
     """The same for `scenarios`, which are what Equivar makes of those rising steps with no DER.
 
-    `explained` are the elements that a note already says are not followed.
+    With `any_rest`, the controls need only rest where the engine's do, however those got there.
     """
-    guard = _Guard(feeder, explained)
+    guard = _Guard(feeder, shapes.unfollowed, any_rest)
     switches, failures = guard.model.switches(), 0
-    guard.model.start(mode, step_s)
+    guard.model.start(shapes.mode, step_s)
     scenarios = replace(scenarios, lasts_s=step_s * np.diff([*steps, steps[-1] + 1.0]))
     for row, step in enumerate(steps):
         when, solved = f"At hour {(step + 1) * step_s / 3600:.6g}", guard.model.solve(step)
@@ -66,8 +68,10 @@ def series_notes(
 
 
 class _Guard:
-    def __init__(self, feeder: OpenDssFeeder, explained: Collection[str]) -> None:
-        self._feeder, self.model = feeder, UntouchedModel(feeder)
+    """`explained` are the elements that a note already says are not followed."""
+
+    def __init__(self, feeder: OpenDssFeeder, explained: Collection[str], any_rest: bool) -> None:
+        self._feeder, self.model, self._any_rest = feeder, UntouchedModel(feeder), any_rest
         self.findings = Findings(explained)
         self._sharing, engine = feeder.circuit.sharing(()), self.model.engine
         self._plant = (replace(feeder, timed=False) if feeder.timed else feeder).plant()
@@ -164,6 +168,8 @@ class _Guard:
         At the very edge of a band rounding decides, so there either side counts.
         """
         plant, before = self._plant, self._plant.switchgear
+        if self._any_rest:
+            before = replace(before, positions=theirs)
         scale = np.ones(1) if scenario.source_scale is None else scenario.source_scale
         for nudge_pu in (0.0, -_AGREEMENT_PU, _AGREEMENT_PU, 0.0):
             plant.switchgear = before

@@ -77,7 +77,8 @@ class Elements:
         for owner in self._owners:
             dss.Circuit.SetActiveElement(self.names[owner])
             powers.extend(dss.CktElement.Powers())
-        return self._summed(self._conductors, np.array(powers).view(complex) * self._model.to_total)
+        kva: ComplexArray = np.array(powers).view(complex)
+        return self._model.to_total * self._summed(self._conductors, kva)
 
     def _by_ports(self, set_kva: ComplexArray, volts: ComplexArray) -> ComplexArray:
         ports = self._ports
