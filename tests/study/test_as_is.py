@@ -133,6 +133,8 @@ def test_a_generator_of_a_balanced_feeder_keeps_its_kvar(tmp_path):
         (PV + "pf=0.9 kvarmax=440 kvarmaxabs=150", "", "power factor of u asks for more"),
         (PV + "kvar=200 %pminkvarmax=30 %cutout=10", "", "leaves u at the q that it last had"),
         (PV + "kvar=400 pfpriority=yes", CONTROL + "mode=voltwatt", "limits of u"),
+        (PV + "pmpp=1200", CONTROL + "mode=voltvar", "limits of u"),
+        (PV + "pmpp=1200 %pmpp=80 pf=-0.9", CONTROL + "mode=voltwatt", "limits of u"),
         (PV + "%pmpp=80", CONTROL + "mode=voltwatt voltwattyaxis=pavailablepu", "curve of u is a"),
         (PV + "wattpriority=yes", CONTROL + "combimode=vv_vw", "rated kVA of u"),
         (PV + "kvar=90 %pminnovars=30", CONTROL + "mode=voltwatt", "of u go by the available"),

@@ -79,13 +79,17 @@ def caveats(inverter: Inverter, panels: Panels) -> Iterator[str]:
         )
     most_kvar = max(limits_kvar) if var_curve else min(abs(asked_kvar), own_kvar)
     is_full = hypot(peak_kw, most_kvar) > inverter.s_kva
-    if inverter.keeps == "pf":  # which a Volt/Var control turns off
-        if watt_curve:
-            differs = abs(asked_kvar) > own_kvar or (bool(inverter.fixed_kvar) and is_full)
-        else:
-            differs = bool(inverter.fixed_kvar) and peak_kw > inverter.s_kva
-        if differs:
-            yield "At the limits of {}, PFPriority can share out p and q otherwise in OpenDSS."
+    if var_curve:  # which turns PFPriority off
+        is_clipped = peak_kw >= inverter.s_kva and inverter.keeps == "vars"
+        differs = is_clipped and var_curve.reference == "varaval"
+    elif inverter.keeps == "pf" and watt_curve:
+        differs = abs(asked_kvar) > own_kvar or (bool(inverter.fixed_kvar) and is_full)
+    elif inverter.keeps == "pf":
+        differs = bool(inverter.fixed_kvar) and peak_kw > inverter.s_kva
+    else:
+        differs = bool(watt_curve and inverter.kvar_per_kw) and is_full and peak_kw < panels.full_kw
+    if differs:
+        yield "At the limits of {}, OpenDSS can share out p and q otherwise."
     if watt_curve is None:
         return
     if inverter.keeps == "watts" and is_full:
