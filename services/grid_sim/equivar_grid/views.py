@@ -14,6 +14,7 @@ from equivar.plant.base import Solutions
 from equivar.plant.timers import MOVE
 from equivar.simulation.running_plant import RunningPlant
 from equivar.simulation.timeline import Entry
+from equivar.study.invented import invented_solar
 from equivar.wire import grid as wire
 from equivar_grid.grid import Grid, Stepping
 from equivar_grid.rollout import Rollout
@@ -207,7 +208,7 @@ class Views:
             seed=study.spec.seed,
             emulation=study.spec.emulation,
             has_trainer=self._rollout.trainer is not None,
-            notes=list(study.notes),
+            notes=[*study.notes, *filter(None, [invented_solar(study)])],
             as_is=self._as_is,
         )
 

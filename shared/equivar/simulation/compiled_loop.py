@@ -12,7 +12,7 @@ from equivar.control.fleet import Fleet
 from equivar.plant import timers
 from equivar.plant.base import Plant, Scenarios, Solutions
 from equivar.plant.stepping import begin_step, next_round, read_ders, read_feeder
-from equivar.simulation.packed_curves import PackedCurves, curve_kvar, pack
+from equivar.simulation.packed_curves import PackedCurves, curtailed_kvar, curve_kvar, pack
 from equivar.simulation.settling import SETTLED_SHARE, StepEnds, keeps_swinging, searched_rounds
 from equivar.study.events import MAX_DELAY_ROUNDS
 
@@ -167,7 +167,11 @@ def _answer(control: _Control, step: int, v_pu: Vector, setpoints: Vector) -> fl
     for k in range(len(setpoints)):
         der, before = control.readers[k], min(setpoints[k], high[k])
         if not np.isnan(v_pu[der]):
-            value = curve_kvar(control.curves, k, v_pu[der], control.available_kw[step, der])
+            p_kw = control.available_kw[step, der]
+            if control.curves.layouts[k]["cap"]:
+                value = curtailed_kvar(control.curves, k, v_pu[der], p_kw)
+            else:
+                value = curve_kvar(control.curves, k, v_pu[der], p_kw)
             setpoints[k] = _step(before, value, epsilons[k], low[k], high[k], k >= len(v_pu))
         after = min(setpoints[k], high[k])
         left = max(left, _share_left(before, after, epsilons[k], control.spans[k]))

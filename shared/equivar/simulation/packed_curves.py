@@ -105,18 +105,7 @@ def _check_der(arguments: Mapping[str, Any]) -> None:
 @checked(_check_der)
 @compiled
 def curve_kvar(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
-    """φ(v, p) of channel `der`."""
-    layout = curves.layouts[der]
-    if layout["cap"] == 0:
-        return _blended(curves, der, v_pu, p_kw)
-    left_kw = min(p_kw, _blended(curves, layout["cap"], v_pu, p_kw))
-    room_kvar = np.sqrt(max(layout["room_kva"] ** 2 - left_kw**2, 0.0))
-    return float(min(max(_blended(curves, der, v_pu, left_kw), -room_kvar), room_kvar))
-
-
-@subroutine
-def _blended(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
-    """At any p at most two parts count, in rows `low` and `high`."""
+    """φ(v, p) of channel `der`. At any p at most two parts count, in rows `low` and `high`."""
     layout, table = curves.layouts[der], curves.tables[der]
     low, high, low_share, high_share = _FIRST_PART, _FIRST_PART, 1.0, 0.0
     if layout["s_kva"] > 0:
@@ -145,6 +134,15 @@ def _blended(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
         else:
             total += weight * (1.0 + np.tanh(gain * (v_pu - table[_X, n])))
     return float(total)
+
+
+@subroutine
+def curtailed_kvar(curves: PackedCurves, der: int, v_pu: float, p_kw: float) -> float:
+    """In place of `curve_kvar`, for a channel with a `cap`. Apart, so as to slow no other."""
+    layout = curves.layouts[der]
+    left_kw = min(p_kw, curve_kvar(curves, layout["cap"], v_pu, p_kw))
+    room_kvar = np.sqrt(max(layout["room_kva"] ** 2 - left_kw**2, 0.0))
+    return float(min(max(curve_kvar(curves, der, v_pu, left_kw), -room_kvar), room_kvar))
 
 
 @compiled

@@ -103,22 +103,13 @@ def as_is(study: Study, size: float = 1.0) -> AsIs:
     units = {unit.name: unit for unit in study.feeder.generators}
     ders, remarks, shaped_kvar = [], defaultdict[str, list[str]](list), _shaped_kvar(study)
     for der in study.ders:
-        unit = units.get(der.id)
-        inverter = _own_inverter(unit).scaled(size) if unit else Inverter()
-        try:
-            own_curves(inverter)
-        except InputError:
-            inverter = replace(inverter, volt_var=None, volt_watt=None)
-            remarks["A curve of {} rises or jumps with the voltage, and is left out."].append(
-                der.id
-            )
-        peak_kw = size * (unit.p_peak_kw or abs(unit.p_kw)) if unit else 0.0
-        for remark in unit.caveats if unit else ():
-            remarks[remark].append(der.id)
-        is_underrated = _ROUNDING * (der.s_kva or inf) < min(der.p_peak_kw or inf, peak_kw)
-        most_kvar = shaped_kvar.get(der.id, 0.0)
-        is_idle = inverter.is_idle and not (is_underrated or most_kvar)
-        ders.append(der if is_idle else _own(der, inverter, peak_kw, most_kvar))
+        if unit := units.get(der.id):
+            inverter, caveats = _own_inverter(unit)
+            peak_kw = size * (unit.p_peak_kw or abs(unit.p_kw))
+            der = _own(der, inverter.scaled(size), peak_kw, shaped_kvar.get(der.id, 0.0))
+            for caveat in caveats:
+                remarks[caveat].append(der.id)
+        ders.append(der)
     notes = tuple(text.format(listing(names)) for text, names in remarks.items())
     rated = study if tuple(ders) == study.ders else replace(study, ders=tuple(ders))
     return AsIs(rated, notes)
@@ -131,9 +122,15 @@ def without_settings(study: Study) -> Study:
     return study if ders == study.ders else replace(study, ders=ders)
 
 
-def _own_inverter(unit: Generator) -> Inverter:
-    """A unit with no settings keeps its kvar, as it does when it is not a DER."""
-    return unit.inverter or Inverter(fixed_kvar=unit.q_kvar)
+def _own_inverter(unit: Generator) -> tuple[Inverter, tuple[str, ...]]:
+    """And its caveats. A unit with no settings keeps its kvar, as it does when it is not a DER."""
+    inverter = unit.inverter or Inverter(fixed_kvar=unit.q_kvar)
+    try:
+        own_curves(inverter)
+    except InputError:
+        left_out = "A curve of {} rises or jumps with the voltage, so the unit runs none."
+        return replace(inverter, volt_var=None, volt_watt=None), (left_out,)
+    return inverter, unit.caveats
 
 
 def _shaped_kvar(study: Study) -> dict[str, float]:
@@ -152,8 +149,11 @@ def _inverter_of(der: Der) -> Inverter:
     return der.inverter if isinstance(der, OwnDer) else Inverter()
 
 
-def _own(der: Der, inverter: Inverter, peak_kw: float, shaped_kvar: float) -> OwnDer:
-    """Its range holds every q that it gives. Its p gives way only to a q that the unit allows."""
+def _own(der: Der, inverter: Inverter, peak_kw: float, shaped_kvar: float) -> Der:
+    """`der` itself if the unit is as idle as that. Otherwise its range holds every q it gives."""
+    is_underrated = _ROUNDING * (der.s_kva or inf) < min(der.p_peak_kw or inf, peak_kw)
+    if inverter.is_idle and not (is_underrated or shaped_kvar):
+        return der
     peak_kw = max(peak_kw, der.p_peak_kw or 0.0)
     low, high = Inverters([inverter]).q_range(np.linspace(0, peak_kw, 101)[:, None])
     q_range_kvar = min(float(low.min()), -shaped_kvar), max(float(high.max()), shaped_kvar)

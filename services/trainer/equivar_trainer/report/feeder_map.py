@@ -46,11 +46,11 @@ def map_chart(comparison: Comparison) -> Chart:
         np.fmax.at(worst, node_buses, excess)
         classes = np.digitize(worst, [-near_pu, VIOLATION_TOLERANCE_PU], right=True)
         dots = partial(axes.plot, linestyle="", rasterized=raster, clip_on=False)
+        if exempt.any():
+            dots(*points[exempt].T, "o", color=_EXEMPT, markersize=size, mew=0, zorder=2)
         for number, colour in enumerate(_CLASSES):
             at, width_pt = points[(classes == number) & ~exempt], max(size, 1.6 * number)
             dots(*at.T, "o", color=colour, markersize=width_pt, mew=0, zorder=2 + number)
-        if exempt.any():
-            dots(*points[exempt].T, "o", color=_EXEMPT, markersize=size, mew=0, zorder=2)
         for buses, marker in (der_buses, "o"), (feeder.source_buses, "s"):
             at = np.array([place[bus] for bus in buses if bus in place]).reshape(-1, 2)
             dots(*at.T, marker, mfc="none", mec=INK, markersize=1.5 * size + 1, mew=size / 7)

@@ -86,7 +86,7 @@ function card(der, style, band, widest) {
     trouble,
   );
 
-  function update({ agent }, { state, curves }) {
+  function update({ agent }, { state, curves, study }) {
     const answer = agent.response_ms ? `, answers in ${amount(agent.response_ms, "ms")}` : "";
     setText(badge, agent.status);
     setAttributes(badge, {
@@ -99,7 +99,7 @@ function card(der, style, band, widest) {
     setText(setpoint, amount(state.q_kvar[der.id], "kvar"));
     setText(produced, amount(state.p_produced_kw[der.id], "kW"));
     setText(curtailed, `${amount(state.p_kw[der.id] - state.p_produced_kw[der.id], "kW")} curtailed`);
-    setText(trouble, troubles(agent, state).join(" · "));
+    setText(trouble, troubles(agent, state, study).join(" · "));
     plot.show(curves, state);
     wattPlot?.show(curves, state);
   }
@@ -107,12 +107,12 @@ function card(der, style, band, widest) {
   return { element, update, dispose: () => (plot.dispose(), wattPlot?.dispose()) };
 }
 
-function troubles(agent, state) {
+function troubles(agent, state, study) {
   const rejected = Object.values(agent.rejected).reduce((sum, number) => sum + number, 0);
   return [
     state.oscillating.includes(agent.id) && "Oscillating",
     SETPOINTS[agent.setpoint],
-    agent.follows_bundle === false && "Runs its own controller, not this curve",
+    agent.follows_bundle === false && !study.as_is && "Runs its own controller, not this curve",
     agent.missed_rounds && `${count(agent.missed_rounds, "round")} missed`,
     rejected && `${count(rejected, "setpoint")} rejected, last: ${agent.last_rejection.detail}`,
     agent.problem,
