@@ -92,6 +92,7 @@ def test_a_sweep_grows_the_models_inverters_with_its_solar(tmp_path):
     assert float(rows["as-is"]["loss_kwh"]) == pytest.approx(3 * sum(loss_kw), rel=1e-3)
 
 
+@pytest.mark.long
 def test_agents_run_the_models_settings_live_and_the_run_replays(tmp_path):
     second = "\nNew PVSystem.w like=u bus1=head pf=-0.9"
     study = write_spur(tmp_path, PV, f"{CONTROL} combimode=vv_vw derlist=[PVSystem.u]{second}")
