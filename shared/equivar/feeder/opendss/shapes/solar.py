@@ -74,7 +74,7 @@ class PvSystems:
 
     def available_kw(self, panel_kw: Matrix, on: Flags) -> Matrix:
         """What each would produce with no reactive power."""
-        return np.minimum(self._inverted_kw(panel_kw, on), self._s_kva)
+        return np.asarray(np.minimum(self._inverted_kw(panel_kw, on), self._s_kva))
 
     def kva(self, panel_kw: Matrix, on: Flags) -> ComplexArray:
         """With the power factor or kvar that the model sets, inside the inverter's limits."""
