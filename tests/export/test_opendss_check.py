@@ -1,5 +1,6 @@
 """An export runs its own script in the engine, and says what that makes of it."""
 
+import json
 import re
 
 import pytest
@@ -175,12 +176,20 @@ def test_a_study_with_no_opendss_model_is_told_so(study, export):
     assert "not an OpenDSS model" in result.notes[0]
 
 
-def test_the_command_prints_the_engines_loss_beside_its_own(tmp_path):
+def test_the_command_prints_the_engines_loss_beside_its_own(tmp_path, monkeypatch):
     case = exported(tmp_path, f"{STREET}{MACHINE} daily=sky")
     droop_bundle(case.study).save(tmp_path / "models")
-    options = "--format", "opendss", "--points", 2, "--draws", 0, "--out", case.script
+    monkeypatch.setattr("equivar_trainer.export.reduce_to_settings", lambda *_: case.settings)
+    options = "--format", "opendss", "--draws", 0, "--out", case.script
     printed = run_export(tmp_path / "models", *options).stdout
     ours, theirs = re.search(r"OpenDSS\n.*\nLoss, kWh +(\S+) +(\S+)\n", printed).groups()
     assert theirs == f"{case.plain_loss_kwh():.1f}"
     assert float(ours) == pytest.approx(float(theirs), rel=2e-3)
     assert "OpenDSS confirms the export." in " ".join(printed.split())
+
+    with case.model.open("a") as model:  # a dispatch that the script cannot follow
+        model.write("Edit Generator.unit usefuel=yes fuelkwh=5000\n")
+    result = json.loads(run_export(tmp_path / "models", *options, "--json").stdout)
+    assert result["confirmation"]["confirmed"] is False
+    assert result["confirmation"]["promised"]["loss_kwh"] == result["exported"]["loss_kwh"]
+    assert "PVSystem.equivar_unit" in result["warnings"][-1]
