@@ -48,7 +48,9 @@ class Case:
     script: Path
 
     def promised(self):
-        return simulate(self.study, replace(self.settings.fleet, ders=self.study.ders))
+        return simulate(
+            OPENDSS.run_as(self.study), replace(self.settings.fleet, ders=self.study.ders)
+        )
 
     def confirm(self, script=None):
         return OPENDSS.confirm(self.study, self.settings, script or self.script.read_text(), quiet)

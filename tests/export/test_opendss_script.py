@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from equivar import simulate
 from tests.export.opendss_cases import REGULATED, ROOF, STREET, UNIT, exported, regulator
 
 MACHINE = "New Generator.unit bus1=end kv=11 kw=1800 kva=2200 pf=0.95 vminpu=0.8 vmaxpu=1.2"
@@ -93,19 +94,18 @@ def test_inverters_settle_again_after_each_tap_of_regulators_in_series(tmp_path)
         model += regulator(f"r{n}", f"a{n}", f"b{n}", f"maxtapchange=1 delay={30 + 15 * n}")
         model += f"New Line.l{n} bus1=b{n} bus2={far} r1=0.3 x1=0.5 length=2 units=km\n"
     case = exported(tmp_path, model + ROOF, controls="live", v_pu=(0.9, 1.1))
-    promised_kwh = case.promised().loss_kwh
-    assert case.plain_loss_kwh() == pytest.approx(promised_kwh, rel=0.01)
-    inverters_first = [f"RegControl.r{n}.Delay={30 + 15 * n}" for n in range(3)]
-    assert case.plain_loss_kwh(*inverters_first) == pytest.approx(promised_kwh, rel=0.02)
+    assert case.plain_loss_kwh() == pytest.approx(case.promised().loss_kwh, rel=0.01)
 
 
-def test_live_controls_move_before_the_inverters_as_in_the_study(tmp_path):
-    """Inverters that went first would hold the voltage in the regulator's band, at another tap."""
+def test_the_promise_has_the_inverters_go_first_as_the_engine_does(tmp_path):
+    """They then hold the voltage in the regulator's band, where a live one would have moved."""
     model = f"{REGULATED}{ROOF}\nEdit RegControl.boost band=4"
     case = exported(tmp_path, model, controls="live", v_pu=(1.0, 1.03))
-    promised_kwh = case.promised().loss_kwh
-    assert case.plain_loss_kwh() == pytest.approx(promised_kwh, rel=2e-3)
-    assert case.plain_loss_kwh("RegControl.boost.Delay=15") != pytest.approx(promised_kwh, rel=0.01)
+    live_kwh, found_kwh = simulate(case.study, case.settings.fleet).loss_kwh, case.plain_loss_kwh()
+    assert found_kwh == pytest.approx(case.promised().loss_kwh, rel=2e-3)
+    assert found_kwh != pytest.approx(live_kwh, rel=0.01)
+    assert "delay" not in case.script.read_text().lower()
+    assert any('for controls = "timed"' in note for note in case.confirm().notes)
 
 
 def test_an_equilibrium_beside_a_breakpoint_settles(tmp_path):

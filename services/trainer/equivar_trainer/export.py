@@ -155,7 +155,7 @@ def export_settings(
     check_destination(chosen.paths(study, out), _saved_around(out, bundle), study)
     points = points or _DEFAULT_POINTS
     settings = reduce_to_settings(rated(study), fleet, format_name, points, reaction_s, progress)
-    cost = cost_of(study, fleet, settings, draws, progress)
+    cost = cost_of(chosen.run_as(study), fleet, settings, draws, progress)
     files = chosen.write(settings, out)
     confirmation = None
     if chosen.confirm:

@@ -1,6 +1,7 @@
 """XYCurves and an InvControl for each DER, as a script to run after the model's own."""
 
 import json
+from dataclasses import replace
 from math import ceil, log
 from typing import TYPE_CHECKING
 
@@ -59,6 +60,16 @@ def render(settings: Settings) -> str:
     return "\n".join([*lines, "", *_solver(settings, placing)]) + "\n"
 
 
+def inverters_first(study: Study) -> Study:
+    """OpenDSS moves no tap until the inverters rest. "timed" is near that, and "live" is not."""
+    feeder = study.feeder
+    is_live = study.spec.feeder.controls == "live" and study.plant().switchgear.names
+    if not (is_live and is_opendss(feeder)) or feeder.on_engine:
+        return study
+    timed = study.spec.feeder.model_copy(update={"controls": "timed"})
+    return replace(study, feeder=replace(feeder, timed=True)).with_spec(feeder=timed)
+
+
 def confirm(study: Study, settings: Settings, script: str, progress: Progress) -> Confirmation:
     if not is_opendss(study.feeder):
         reason = f"The feeder {study.feeder.name} is not an OpenDSS model, so there is none"
@@ -67,7 +78,7 @@ def confirm(study: Study, settings: Settings, script: str, progress: Progress) -
         )
     from equivar.export.opendss_engine.check import check
 
-    return check(study, study.feeder, settings, script, progress)
+    return check(inverters_first(study), study.feeder, settings, script, progress)
 
 
 def _base_kvar(der: Der) -> float:
@@ -133,4 +144,11 @@ def _solver(settings: Settings, placing: "Placing | None") -> list[str]:
     return [f"Set ControlMode=Static {limits}"]
 
 
-FORMAT = Format(".dss", rounded, whole=render, rounded_watt=rounded_watt, confirm=confirm)
+FORMAT = Format(
+    ".dss",
+    rounded,
+    whole=render,
+    rounded_watt=rounded_watt,
+    run_as=inverters_first,
+    confirm=confirm,
+)

@@ -30,6 +30,8 @@ class Format:
     """Whether it holds only four points, inside the ranges of IEEE 1547."""
     caveats: Callable[[Study], list[str]] | None = None
     """Of its own, where an inverter may not do what was simulated."""
+    run_as: Callable[[Study], Study] = lambda study: study
+    """A study as the format's own tool would run it, which the cost of an export is judged on."""
     confirm: Callable[[Study, Settings, str, Progress], Confirmation] | None = None
     """Runs the text of `whole` in the tool that it is meant for, through the study's run."""
 

@@ -46,7 +46,14 @@ _MINUTES_PER_DAY = 1440
 def check(
     study: Study, feeder: OpenDssFeeder, settings: Settings, script: str, progress: Progress
 ) -> Confirmation:
+    """`feeder` is the one that the script was written for. The study's may have other controls."""
     notes = []
+    if study.feeder is not feeder:
+        notes.append(
+            f"In {_TOOL}, as on a real feeder, the inverters act before taps and capacitors. So "
+            'the figures of this export are for controls = "timed", and the study\'s "live" ones can '
+            'differ. Write "timed" to train for that order.'
+        )
     if study.spec.event:
         notes.append("Neither was given the study's events.")
     if (stride := _stride(study, feeder, settings)) > 1:
@@ -98,8 +105,6 @@ def _method(series: Series) -> Iterator[str]:
         yield f"{_TOOL} ran the model and the script {how}, on the model's own shapes alone."
     if series.placing.waits:
         yield "It ran with ControlMode=Time, in steps of 1 s while any control waited."
-    elif series.placing.acts_first:
-        yield 'The script has taps and capacitors move before the inverters, as "live" ones do.'
 
 
 def _warnings(study: Study, series: Series, ours: Run, theirs: Readings) -> Iterator[str]:

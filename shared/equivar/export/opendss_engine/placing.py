@@ -1,6 +1,5 @@
 """The lines that make a model the feeder of its study: a PVSystem for each DER, and the taps."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from math import isclose, sqrt
 from typing import NamedTuple
@@ -26,7 +25,6 @@ _AS_A_DER = {
     "ControlMode": "GFL",
 }
 """Constant power on each phase, and all of its q at any p. These are also the engine's defaults."""
-_DELAYS = {"regcontrol": ("Delay", "RevDelay"), "capcontrol": ("Delay", "DelayOff")}
 _OTHER_CONTROLS = *DISPATCHERS, *PROTECTION, "upfccontrol"
 
 
@@ -53,8 +51,6 @@ class Placing:
         self.phases = feeder.circuit.phases_per_conductor
         self.waits = feeder.timed and not feeder.on_engine
         """Whether the study's controls wait for their delays."""
-        self.acts_first = bool(self._devices) and feeder.live and not self.waits
-        """Whether the study has controls that move before the inverters can answer."""
         self.shaped: set[str] = set()
         """The model's units that follow a shape, and have any power to follow it with."""
         with suppress(InputError):  # the study then uses none of the shapes, and a note says so
@@ -80,12 +76,6 @@ class Placing:
             lines += ["", f"! The study {verb} its taps and capacitors here."]
         for device in self._devices:
             lines += device.commands(device.position(self._engine))
-        if self.acts_first:
-            lines += [
-                "! They act at once, so here before the inverters, whose delay is 0. Their order",
-                "! is the model's. Remove these lines to have the inverters settle first.",
-                *self._early_delays(),
-            ]
         return lines
 
     def element(self, der: Der) -> str:
@@ -181,16 +171,6 @@ class Placing:
         pmpp_kw = max(der.p_peak_kw or 0.0, size * (unit.p_peak_kw or 0.0)) or 1.0
         followed = " ".join(f'{key}="{name}"' for key, name in shapes.items() if name)
         return Panel(pmpp_kw, f"irradiance={kw / pmpp_kw:.10g} %CutIn=0 %CutOut=0 {followed}")
-
-    def _early_delays(self) -> Iterator[str]:
-        """In static mode no time passes, and a delay only decides which control goes first."""
-        delays_s = {
-            name: {key: self._number(name, key) for key in _DELAYS[name.partition(".")[0]]}
-            for name in (device.name for device in self._devices)
-        }
-        lead_s = 1 + max(max(each.values()) for each in delays_s.values())
-        for name, each in delays_s.items():
-            yield f'Edit "{name}" ' + " ".join(f"{key}={s - lead_s:g}" for key, s in each.items())
 
     def _released(self) -> list[str]:
         """No DER stays under one of the model's controls. Other units do, if the run follows them.
