@@ -51,8 +51,8 @@ def check(
     if study.feeder is not feeder:
         notes.append(
             f"In {_TOOL}, as on a real feeder, the inverters act before taps and capacitors. So "
-            'the figures of this export are for controls = "timed", and the study\'s "live" ones can '
-            'differ. Write "timed" to train for that order.'
+            'the figures of this export are for controls = "timed", and the study\'s "live" ones '
+            'can differ. Write "timed" to train for that order.'
         )
     if study.spec.event:
         notes.append("Neither was given the study's events.")
