@@ -19,7 +19,7 @@ function row({ name }) {
     waiting.hidden = control.moves_in_s === null;
     setText(waiting, `moves in ${fixed(Math.ceil(control.moves_in_s), 0)} s`);
   }
-  const parts = [html("span", {}, name), position, operations, waiting, hunting];
+  const parts = [html("span", {}, name), position, operations, hunting, waiting];
   return { element: html("li", {}, ...parts), update };
 }
 
