@@ -16,6 +16,7 @@ from equivar_trainer.problem.scenarios import training_set
 from equivar_trainer.problem.surrogate import Sensitivities
 from equivar_trainer.problem.variations import Variations
 from tests.simulation.test_three_phase import live_study
+from tests.simulation.test_timed import timed_study
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +48,17 @@ def test_the_opf_ends_each_step_at_the_optimum_for_its_taps(live):
     held = solve_opf(live.plant(), replace(day, taps=moving.solutions.taps), ratings, live.band)
     assert len(np.unique(moving.solutions.taps, axis=0)) > 1
     assert_allclose(moving.q_kvar, held.q_kvar, atol=0.01)
+
+
+def test_the_opf_and_training_meet_a_regulator_that_waits(tmp_path, monkeypatch):
+    """A cloud of 30 s is over before the regulator's 40, and one of 100 s is not."""
+    study = timed_study(tmp_path, [3000] * 12 + [0] * 3 + [3000] * 5 + [0] * 10)
+    powerless = Ratings.of([replace(study.ders[0], q_min_kvar=-1, q_max_kvar=1)])
+    taps = solve_opf(study.plant(), study.run[0:30], powerless, study.band).solutions.taps
+    assert np.ptp(taps[11:24]) == 0 < taps[24, 0] - taps[23, 0]
+    assert_array_equal(training_set(study).scenarios.taps[:25], taps[:25])
+    monkeypatch.setattr("equivar_trainer.methods.closed_loop._STEPS_PER_STAGE", 2)
+    assert simulate(study, train(study)).violation_steps < simulate(study).violation_steps
 
 
 def test_training_builds_each_plant_once(live, monkeypatch):

@@ -33,7 +33,7 @@ from equivar.study.uncertainty import TYPICAL_UNCERTAINTY
 from equivar_cli.starter import sites
 from equivar_cli.starter.band import USUAL, Choice, judge_band, search_band
 from equivar_cli.starter.periods import own_profiles, profiles_table
-from equivar_cli.starter.trial import Trial
+from equivar_cli.starter.trial import Trial, for_trial
 
 _MODEL = '# model = "linear"  # the default is "ac"\n'
 _CONTROLS = """\
@@ -103,7 +103,7 @@ def write_study(
         placed = _with_power_keys(_placed(feeder, wanted, rooftop_kw, profiles), curtail)
     with ambient_stage("Reading the profiles"):
         train, run = _schedules(feeder, source, placed.ders, profiles)
-    exempt = upstream_of_substation(feeder)
+    exempt, feeder = upstream_of_substation(feeder), for_trial(feeder, run)
     draft = _table("[feeder]", source=source) + "".join(map(_der_table, placed.ders))
     spec, ders = validate(StudySpec, tomllib.loads(draft), path.name), tuple(placed.ders)
     study = Study(name, spec, feeder, ders, USUAL, train, run, bus_bands=dict.fromkeys(exempt))

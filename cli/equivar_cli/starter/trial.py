@@ -9,6 +9,7 @@ from equivar.arrays import Flags, Indices, Matrix, Vector
 from equivar.control.der import Band, Der, Ratings
 from equivar.errors import PowerFlowDivergedError
 from equivar.feeder.base import Feeder
+from equivar.feeder.levels import is_opendss
 from equivar.plant.base import Scenarios, chunks, concatenate
 from equivar.profiles.schedule import Schedule
 from equivar.progress import ambient
@@ -141,6 +142,13 @@ class Trial:
         solved = self._plant.solve(replace(scenarios, der_kw=p_kw), q_kvar)
         v_pu = solved.v_pu[:, self._judged]
         return Voltages(v_pu.min(axis=1), v_pu.max(axis=1), solved.der_v_pu.copy())
+
+
+def for_trial(feeder: Feeder, run: Schedule) -> Feeder:
+    """The steps of a sample are far apart, so on one no control waits."""
+    if is_opendss(feeder) and feeder.timed and len(run) > _MOST_STEPS:
+        return replace(feeder, timed=False)
+    return feeder
 
 
 def scenarios_at(schedule: Schedule, steps: Indices) -> Scenarios:

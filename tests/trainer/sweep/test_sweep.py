@@ -37,6 +37,17 @@ def test_synthetic_solar_is_scaled_once_and_follows_the_seed(tmp_path):
     assert other_seed != one
 
 
+def test_a_sweep_judges_a_zone_by_its_own_band(plan, tmp_path):
+    (path,), idle = plan.studies, replace(plan, pv_scales=(1,), controllers=("none",))
+    source = load_study(path).feeder.source_buses[0]
+    zone = f'\n[[limits.zone]]\nbuses = ["{source}"]\nv_min_pu = 0.8\nv_max_pu = 0.9\n'
+    (before,) = sweep(idle, tmp_path / "store").results
+    path.write_text(path.read_text() + zone)
+    (after,) = sweep(idle, tmp_path / "store").results
+    assert before.metrics["violation_steps"] < after.metrics["violation_steps"]
+    assert after.metrics["violation_steps"] == after.metrics["steps"]
+
+
 def test_an_interrupted_sweep_resumes(plan, tmp_path):
     def interrupt(stage, done, total):
         if done == 3:

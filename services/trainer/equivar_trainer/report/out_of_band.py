@@ -19,7 +19,7 @@ def section(comparison: Comparison) -> dict[str, Any] | None:
     listed = [name for name in (comparison.baseline.name, comparison.subject.name) if name in found]
     return {
         "counted": first.counted.capitalize(),
-        "note": f"{COUNTING[first.counted]} There are {first.all_customers:,} in all.",
+        "note": f"{COUNTING[first.counted]} The feeder has {first.all_customers:,} in all.",
         "rows": _rows(found),
         "places": {name: found[name] for name in listed},
         "most": _LISTED_NODES,
