@@ -18,7 +18,7 @@ EXCUSES = {
     "a part of an inverter control that is left out": "inverter controls are read without",
     "the guard: a power": "differs from Equivar's in the power of",
     "the guard: two solutions": "there are two power flows",
-    "an inverter at its limits": "OpenDSS (jumps|leaves|takes|may find another)|PFPriority|%PminNo",
+    "an inverter at its limits": "OpenDSS (jumps|leaves|takes|may find|can share out)|%PminNo",
 }
 """The words of each note that admits a difference. The first one found is taken as the cause."""
 EXCUSES_FOR_POSITIONS = {
