@@ -100,20 +100,21 @@ def _set_series(dss: Any, steps: int, step_s: float, control_mode: str) -> None:
 
 
 def _beside_time_mode(script: Path, folder: Path) -> Row:
-    """A whole `simulate` of the first day, beside one `Solve` of it at steps of 1 s.
+    """The first day, beside one `Solve` of it at steps of 1 s.
 
     The engine takes the nearest point of a shape, so its minutes begin and end at the half minute.
     """
     study = _study(script, "timed", folder, "run_periods = [[2025-06-21, 2025-06-21]]\n")
-    ours_s, run = best_time(lambda: simulate(study))
+    ours_s, solved = best_time(lambda: _time_series(study))
+    whole_s, run = best_time(lambda: simulate(study))
     dss = _engine(script)
     _set_series(dss, 60 * STEPS - 1, 1, "time")
     dss.Solution.Seconds(30)
     theirs_s = best_time(dss.Solution.Solve, 1)[0]
-    assert run.taps is not None
+    assert run.taps is not None and (concatenate(solved).taps == run.taps).all()
     return Row(
         "Timed controls, a day of IEEE 123 with solar",
-        f"{1e3 * ours_s:.3g} ms",
+        f"{1e3 * ours_s:.3g} ms; all of `simulate`, with the loading: {1e3 * whole_s:.3g} ms",
         f"OpenDSS in time mode, at 1 s: {theirs_s:.3g} s",
         faster(ours_s, theirs_s),
         agreement(run.taps[-1], [each.TapNumber() for each in dss.RegControls], 0, "taps"),

@@ -159,8 +159,9 @@ class Schedule:
         count = len(values)
         own_load_kva = None
         if self.profiles.per_load:
-            own_load_kva = values[:, self._kw[0]] + 1j * values[:, self._kvar[0]]
-            own_load_kva = np.ascontiguousarray(own_load_kva * self._load_scale)
+            own_load_kva = np.empty((count, len(self._kw[0])), dtype=complex)
+            own_load_kva.real = values.take(self._kw[0], axis=1) * self._load_scale
+            own_load_kva.imag = values.take(self._kvar[0], axis=1) * self._load_scale
             load_kva = np.ascontiguousarray((self._loads_at @ own_load_kva.T).T)
         else:
             load_kva = self._nominal.load_kva.repeat(count, axis=0)

@@ -6,12 +6,17 @@ import numpy as np
 from scipy import sparse
 
 from equivar.arrays import Indices, Matrix, Vector
+from equivar.compiled import unchecked
 from equivar.plant.base import BranchNames
 from equivar.plant.loading import Gauges
 from equivar.plant.three_phase import kernels
 from equivar.plant.three_phase.flow import ControlArrays, Injections, Lanes
 from equivar.plant.three_phase.layout import Layout
 from equivar.plant.three_phase.network import Entries
+
+_SMALLEST_BATCH = 5
+"""Fewer rows at the same taps are solved sooner one at a time."""
+_solve_each, _solve_together = unchecked(kernels.solve_each), unchecked(kernels.solve_together)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +47,17 @@ def held_loading(
 ) -> Matrix:
     """[S, K] at the taps in `to`. The kernels leave the node voltages in the lanes they used."""
     layout, gear, _ = job
-    percent, width = np.empty((len(q_kvar), len(gauges.names.rated))), len(lanes.change)
+    percent = np.empty((len(q_kvar), len(gauges.names.rated)))
     states, state_of = np.unique(to.taps, axis=0, return_inverse=True)
     for state in range(len(states)):
         alike, fixed = np.flatnonzero(state_of == state), None
+        width = len(lanes.change) if len(alike) >= _SMALLEST_BATCH else 1
         for start in range(0, len(alike), width):
             rows = alike[start : start + width]
             if len(rows) == 1:
-                kernels.solve_each(*job, q_kvar, rows, at := single, to)
+                _solve_each(*job, q_kvar, rows, at := single, to)
             else:
-                kernels.solve_together(*job, q_kvar, rows, at := lanes, to)
+                _solve_together(*job, q_kvar, rows, at := lanes, to)
             fixed = fixed or gauges.at(gear.coefficients, layout.position)
             percent[rows] = fixed.percent(at.u[:, 0, : len(rows)] + 1j * at.u[:, 1, : len(rows)])
     percent[~to.converged] = np.nan

@@ -56,6 +56,10 @@ class Shapes:
     def q(self, hours: Vector) -> Matrix:
         return self._at(self._q, hours, reactive=True)
 
+    def p_and_q(self, hours: Vector) -> tuple[Matrix, Matrix]:
+        p = self.p(hours)
+        return p, p if self._q is self._p and not self._uneven else self.q(hours)
+
     def _at(self, points: Vector, hours: Vector, *, reactive: bool) -> Matrix:
         """Point n is at n intervals, counting from 1. The nearest is taken, ties to even."""
         intervals = hours[:, None] / self._intervals_h
@@ -63,7 +67,7 @@ class Shapes:
         values = points[self._starts + (taken - 1) % self._sizes]
         for n, shape in self._uneven:
             values[:, n] = _between_points(shape, hours, reactive=reactive)
-        return np.asarray(values[:, self._of_element])
+        return np.asarray(values.take(self._of_element, axis=1))
 
 
 def _q_points(shape: Shape) -> Vector:
@@ -99,8 +103,8 @@ class Multiples:
     """For a Generator whose kvar follows no shape."""
 
     def kva(self, hours: Vector) -> ComplexArray:
-        kw = self.shapes.p(hours) * self.weights_kva.real
-        kvar = self.shapes.q(hours) * self.weights_kva.imag
+        p, q = self.shapes.p_and_q(hours)
+        kw, kvar = p * self.weights_kva.real, q * self.weights_kva.imag
         if self.kvar_per_kw.any():
             kvar = np.where(kvar == 0, kw * self.kvar_per_kw, kvar)
         return kw + 1j * (kvar + self.steady_kvar)
