@@ -15,9 +15,6 @@ from equivar.export.opendss_engine.series import AbortError, Readings, Series
 from equivar.export.settings import Settings
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.metrics import METRICS, Flows, amount
-from equivar.profiles.schedule import Schedule
-from equivar.profiles.spec import ProfilesSpec
-from equivar.profiles.transform import select
 from equivar.progress import Progress
 from equivar.simulation.results import Run
 from equivar.simulation.simulate import simulate
@@ -58,7 +55,8 @@ def check(
         notes.append("Neither was given the study's events.")
     if (stride := _stride(study, feeder, settings)) > 1:
         notes.append(f"To save time, both ran one step in {stride} of the {len(study.run):,}.")
-    study = _thinned(study.with_spec(event=()), stride)
+    sampled = study.run.only(np.arange(0, len(study.run), stride))
+    study = replace(study, run=sampled).with_spec(event=())
     ours = simulate(
         with_delay(study, min(settings.certificate.delay_rounds, MAX_DELAY_ROUNDS)),
         replace(settings.fleet, ders=study.ders),
@@ -88,13 +86,6 @@ def _stride(study: Study, feeder: OpenDssFeeder, settings: Settings) -> int:
     least = ceil(len(study.run) / max(_MOST_WORK / nodes / flows, _LEAST_STEPS))
     per_day = max(round(_MINUTES_PER_DAY / study.run.profiles.step_minutes), 1)
     return next(stride for stride in count(least) if gcd(stride, per_day) == 1)
-
-
-def _thinned(study: Study, stride: int) -> Study:
-    spec = study.spec.profiles or ProfilesSpec()
-    profiles = select(study.run.profiles, np.arange(len(study.run)) % stride == 0)
-    run = Schedule(profiles, study.feeder, study.ders, spec.load_scale, spec.solar_scale)
-    return replace(study, run=run)
 
 
 def _method(series: Series) -> Iterator[str]:
