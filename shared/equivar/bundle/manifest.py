@@ -3,7 +3,7 @@
 import hashlib
 from typing import Any, Final, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictFloat, model_validator
 
 from equivar.control.certificate import Certificate
 from equivar.control.der import Der
@@ -12,6 +12,9 @@ MANIFEST_FILE = "manifest.json"
 FORMAT: Final = 1
 FORMAT_WITH_POWER: Final = 2
 """Of a bundle whose curves read or cap p. An agent that knows format 1 only would do neither."""
+FORMAT_WITH_TUNING: Final = 3
+"""Of one that tunes controls. An earlier release would run its curves under the wrong settings."""
+FORMATS = FORMAT, FORMAT_WITH_POWER, FORMAT_WITH_TUNING
 
 
 def sha256(content: bytes) -> str:
@@ -27,7 +30,7 @@ class Manifest(BaseModel):
 
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, extra="allow")
 
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     method: str
     seed: int
     study: str
@@ -39,6 +42,8 @@ class Manifest(BaseModel):
     files: dict[str, str]
     """SHA-256 of each curve file."""
     certificate: Certificate
+    tuning: dict[str, dict[str, StrictFloat]] = Field(default={}, exclude_if=lambda each: not each)
+    """New settings of regulators and capacitors, as in `equivar.control.panel`."""
     uncertainty: dict[str, float] = {}
     """The `[uncertainty]` table that the curves were trained for; empty for a perfect world."""
     training: dict[str, Any] = {}
@@ -55,7 +60,9 @@ class Manifest(BaseModel):
     def id(self) -> str:
         """Names the bundle by what it makes a fleet do."""
         names = (curve_file(der.id) for der in self.ders)  # a JSON tool may have reordered them
-        ordered = self.model_copy(update={"files": {name: self.files[name] for name in names}})
-        keys = {"feeder_fingerprint", "ders", "files", "certificate"}
+        files = {name: self.files[name] for name in names}
+        tuning = {name: dict(sorted(each.items())) for name, each in sorted(self.tuning.items())}
+        ordered = self.model_copy(update={"files": files, "tuning": tuning})
+        keys = {"feeder_fingerprint", "ders", "files", "certificate", "tuning"}
         content = ordered.model_dump_json(include=keys)
         return sha256(content.encode())[:12]

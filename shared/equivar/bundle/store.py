@@ -16,12 +16,15 @@ import numpy as np
 from equivar.bundle.manifest import (
     FORMAT,
     FORMAT_WITH_POWER,
+    FORMAT_WITH_TUNING,
+    FORMATS,
     MANIFEST_FILE,
     Manifest,
     curve_file,
     sha256,
 )
 from equivar.bundle.onnx_curve import parts_of, read_curves, to_onnx
+from equivar.control import panel
 from equivar.control.certificate import Certificate, certify, loop_matrix
 from equivar.control.curves import BlendedCurve, Curve, PiecewiseCurve
 from equivar.control.der import Der
@@ -75,7 +78,7 @@ class Bundle:
         return ("v", "p") if any(isinstance(curve, BlendedCurve) for curve in curves) else ("v",)
 
     def fleet(self, study: Study, epsilon: float | None = None, *, force: bool = False) -> Fleet:
-        """The curves on the study's DERs.
+        """The curves on the study's DERs, with any settings of regulators and capacitors.
 
         Args:
             study: One with the feeder and the DERs that the bundle was made for.
@@ -83,7 +86,7 @@ class Bundle:
             force: Allow a step size outside the certificate.
 
         Raises:
-            InputError: If the study has another feeder or other DERs.
+            InputError: If the study has another feeder or other DERs, or lacks a tuned control.
             CertificateError: If ε is not certified, unless forced.
         """
         manifest, origin = self.manifest, f"bundle {self.manifest.id}"
@@ -99,8 +102,14 @@ class Bundle:
                 f'{origin}: DER {listing(odd)} is not in both it and study "{study.name}" with '
                 "the same bus, ratings and priority. Train it again."
             )
+        try:
+            panel.check(study.panels, manifest.tuning)
+        except InputError as error:
+            place = f'{origin}, on study "{study.name}"'
+            raise InputError(*(f"{place}: {cause}" for cause in error.problems)) from None
         epsilon = self.certificate.epsilon if epsilon is None else epsilon
-        fleet = Fleet(manifest.ders, self.curves, epsilon, self.watt_curves).matched(study.ders)
+        fleet = Fleet(manifest.ders, self.curves, epsilon, self.watt_curves, tuning=manifest.tuning)
+        fleet = fleet.matched(study.ders)
         if not force:
             self.certificate.require(epsilon, origin)
             # A manifest can be edited, so the curves themselves have the last word.
@@ -167,7 +176,7 @@ def make_bundle(
     """Make a bundle of your own curves, so that agents can run them.
 
     Args:
-        study: From `load_study`.
+        study: From `load_study`. If it is `tuned`, the bundle takes those settings along.
         curves: One Volt/Var curve for each of `study.ders`, in their order.
         certificate: From `certify_curves`, for the same curves.
         method: A name for how they were made.
@@ -204,8 +213,9 @@ def bundle_of(
         curve_file(der.id): to_onnx(*fleet.curves_of(n).values())
         for n, der in enumerate(study.ders)
     }
+    tuning = panel.merged(study.tuning, fleet.tuning)
     manifest = Manifest(
-        format=_format_for(fleet.curves, fleet.watt_curves),
+        format=FORMAT_WITH_TUNING if tuning else _format_for(fleet.curves, fleet.watt_curves),
         method=method,
         seed=study.spec.seed,
         study=study.name,
@@ -215,6 +225,7 @@ def bundle_of(
         ders=study.ders,
         files={name: sha256(content) for name, content in files.items()},
         certificate=certificate,
+        tuning=tuning,
         uncertainty=study.spec.uncertainty.model_dump() if study.spec.uncertainty else {},
         training=dict(training),
     )
@@ -270,6 +281,11 @@ def read_bundle(read: Callable[[str], bytes], origin: str) -> Bundle:
             f"{origin}/{MANIFEST_FILE}: its format is {manifest.format}, but its curves read or "
             f"cap p, which takes format {FORMAT_WITH_POWER}."
         )
+    if manifest.tuning and manifest.format < FORMAT_WITH_TUNING:
+        raise InputError(
+            f"{origin}/{MANIFEST_FILE}: its format is {manifest.format}, but it tunes controls, "
+            f"which takes format {FORMAT_WITH_TUNING}."
+        )
     return Bundle(manifest, tuple(curves), files, tuple(watt_curves) if any(watt_curves) else ())
 
 
@@ -292,9 +308,9 @@ def _manifest(content: bytes, origin: str) -> Manifest:
         data = json.loads(decode(content, origin))
     except json.JSONDecodeError as error:
         raise InputError(f"{origin}, line {error.lineno}: {error.msg}.") from None
-    if isinstance(data, dict) and data.get("format") not in (FORMAT, FORMAT_WITH_POWER):
+    if isinstance(data, dict) and data.get("format") not in FORMATS:
         raise InputError(
             f"{origin}: its format is {data.get('format')!r}, "
-            f"and this release reads {FORMAT} and {FORMAT_WITH_POWER}."
+            f"and this release reads {FORMATS[0]} to {FORMATS[-1]}."
         )
     return validate(Manifest, data, origin)

@@ -5,7 +5,7 @@ The public arguments name a fleet's two kinds of curve. All else reads them as c
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import zip_longest
 
@@ -17,6 +17,7 @@ from equivar.control.controller import Controller, CurveController, check_epsilo
 from equivar.control.curves import BlendedCurve, Curve, PiecewiseCurve
 from equivar.control.der import Band, Der, Ratings
 from equivar.control.ieee1547 import CAP_RAMP
+from equivar.control.panel import Tuning
 from equivar.errors import InputError, counted, listing, suggestion
 
 CERTIFIED_KEYS = "bus", "q_min_kvar", "q_max_kvar", "s_kva", "priority"
@@ -37,6 +38,8 @@ class Fleet:
         watt_curves: Empty, or for each DER None or a Volt/Watt curve: a curve of the same kinds,
             whose values are a cap in kW.
         watt_epsilon: The step size of the caps, if it is not `epsilon`.
+        tuning: The settings of regulators and capacitors that go with the curves, as in
+            `{"regcontrol.r1": {"vreg": 121.5}}`. A run makes them on its feeder.
 
     Raises:
         InputError: If ε is out of range, or the curves do not pair with the DERs.
@@ -57,6 +60,7 @@ class Fleet:
     epsilon: float
     watt_curves: tuple[Curve | None, ...] = ()
     watt_epsilon: float | None = None
+    tuning: Tuning = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ders", tuple(self.ders))
@@ -82,7 +86,8 @@ class Fleet:
 
     def __repr__(self) -> str:
         kinds = " and ".join(kind.title for kind in self.kinds)
-        return f"<Fleet: {counted(len(self.ders), 'DER')}, {kinds}, ε = {self.epsilon:.3g}>"
+        tuned = f", {counted(len(self.tuning), 'tuned control')}" if self.tuning else ""
+        return f"<Fleet: {counted(len(self.ders), 'DER')}, {kinds}, ε = {self.epsilon:.3g}{tuned}>"
 
     def matched(self, ders: Sequence[Der]) -> "Fleet":
         """The same curves in the order of a study's `ders`.

@@ -85,6 +85,7 @@ def simulate(
     if isinstance(control, AsIs):
         study, own, control = replace(study, ders=control.study.ders), control, control.fleet
     fleet, at_rest = resolved(control, study), at_rest if skip_settled else NEVER_AT_REST
+    study = under(fleet, study)
     run = _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
     if own is None:
         return run
@@ -101,8 +102,9 @@ def follow_taps(
     """[steps, C] the taps at the end of each step of `schedule`, or None if no control is live.
 
     The schedule runs in time order, without the study's events. No `fleet` means no control.
-    `plant` is the study's, for a caller that has it built.
+    `plant` is the study's, for a caller that has it built with any tuning of the fleet's.
     """
+    study = under(fleet, study)
     plant = plant or study.plant()
     if not plant.switchgear.names:
         return None
@@ -155,6 +157,11 @@ def resolved(control: Control, study: Study) -> Fleet | ControllerSource | None:
     if isinstance(control, Bundle):
         return control.fleet(study)
     return control.matched(study.ders) if isinstance(control, Fleet) else control
+
+
+def under(fleet: Fleet | ControllerSource | None, study: Study) -> Study:
+    """The study with the settings of regulators and capacitors that go with the fleet."""
+    return study.tuned(fleet.tuning) if isinstance(fleet, Fleet) else study
 
 
 def _only_constant_errors(world: World) -> bool:

@@ -9,9 +9,11 @@ from pathlib import Path
 from equivar.control.der import Band, Der
 from equivar.control.fleet import Fleet
 from equivar.control.limits import Limits
+from equivar.control.panel import Panel, Tuning, check, merged
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import counted
 from equivar.feeder.base import Feeder
+from equivar.feeder.levels import is_opendss
 from equivar.plant.base import Plant, completed
 from equivar.profiles.schedule import Schedule
 from equivar.study.spec import StudySpec
@@ -92,6 +94,23 @@ class Study:
     def with_training(self, **changes: object) -> "Study":
         """As `with_spec`, for keys of its `[training]` table."""
         return self.with_spec(training=self.spec.training.model_copy(update=changes))
+
+    @property
+    def panels(self) -> tuple[Panel, ...]:
+        """Of its live regulators and capacitors, with the model's own settings."""
+        return self.feeder.panels if is_opendss(self.feeder) else ()
+
+    @property
+    def tuning(self) -> Tuning:
+        """The settings that `tuned` has made."""
+        return self.feeder.tuning if is_opendss(self.feeder) else {}
+
+    def tuned(self, tuning: Tuning) -> "Study":
+        """With those settings made on its regulators and capacitors, on top of any made before."""
+        check(self.panels, tuning)
+        if not is_opendss(self.feeder) or merged(self.tuning, tuning) == self.tuning:
+            return self
+        return replace(self, feeder=self.feeder.tuned(tuning))
 
     def curtailing_as(self, fleet: Fleet) -> "Study":
         """With `curtail` on just those DERs whose p the fleet caps."""

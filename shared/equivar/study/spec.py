@@ -5,6 +5,8 @@ from typing import Annotated, Final, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from equivar.control.der import DER_ID_PATTERN, Band, Curtail, Priority
+from equivar.control.panel import TITLES, Device
+from equivar.errors import suggestion
 from equivar.feeder.base import FeederSpec
 from equivar.profiles.spec import ProfilesSpec
 from equivar.schema import Section
@@ -26,6 +28,7 @@ def _voltage_first(inputs: tuple[Input, ...]) -> tuple[Input, ...]:
 
 
 Inputs = Annotated[tuple[Input, ...], AfterValidator(_voltage_first)]
+Devices = Annotated[tuple[Device, ...], AfterValidator(lambda d: tuple(sorted(set(d))[::-1]))]
 
 
 class ZoneSpec(Section):
@@ -88,6 +91,24 @@ class DerSpec(Section):
         return self
 
 
+class ControlSpec(Section):
+    """What tuning may do to one regulator's or capacitor's control."""
+
+    name: str
+    locked: bool = False
+    bounds: dict[str, tuple[float, float]] = Field(default_factory=dict)
+    """The least and the most, by setting."""
+
+    @model_validator(mode="after")
+    def _says_one_thing(self) -> Self:
+        if self.locked == bool(self.bounds):
+            raise ValueError('give either "locked = true" or "bounds"')
+        for key in self.bounds:
+            if key not in TITLES:
+                raise ValueError(f'there is no setting "{key}".{suggestion(key, TITLES)}')
+        return self
+
+
 class TrainingSpec(Section):
     method: Method = CLOSED_LOOP
     epsilon: float | None = Field(default=None, gt=0, le=1)
@@ -100,6 +121,13 @@ class TrainingSpec(Section):
     """What a curve reads: its voltage, and perhaps its inverter's available power."""
     fairness: float = Field(default=0.0, ge=0, le=1, exclude_if=lambda share: not share)
     """From 0, the least curtailment in all, to 1, the least share of any one DER's energy."""
+    tune: Devices = Field(default=(), exclude_if=lambda devices: not devices)
+    """Whose settings are fitted with the curves."""
+    operation_price_kwh: float | None = Field(
+        default=None, ge=0, le=1e6, exclude_if=lambda price: price is None
+    )
+    """The loss that is worth as much as one operation of a tap or a capacitor."""
+    control: tuple[ControlSpec, ...] = Field(default=(), exclude_if=lambda tables: not tables)
 
 
 class UncertaintySpec(Section):

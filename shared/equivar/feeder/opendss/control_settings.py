@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from equivar.control.panel import unfolded
 from equivar.feeder.opendss.positive import reporting_factor
 from equivar.plant.opendss.engine import Engine, items
 from equivar.plant.opendss.primitives import Primitive, UnsupportedError, joined
@@ -23,16 +24,16 @@ _WATCHES = {
     "pf": Watches.POWER_FACTOR,
     "time": Watches.CLOCK,
 }
-_POWER_FACTORS = {"on": 0.95, "off": 1.05}
+_POWER_FACTORS = {"onsetting": 0.95, "offsetting": 1.05}
 """The engine's defaults. Leading runs on from 1 to 2."""
-_REGULATOR_NUMBERS = {
+REGULATOR_NUMBERS = {
     **{"pt_ratio": "ptratio", "ct_ratio": "ctprim", "remote_pt_ratio": "remoteptratio"},
     **{"v_set": "vreg", "v_band": "band", "v_limit": "vlimit", "drop_z": "ldc_z"},
     **{"delay_s": "delay", "tap_delay_s": "tapdelay"},
     **{"reverse_v_set": "revvreg", "reverse_v_band": "revband", "reverse_drop_z": "rev_z"},
     **{"reverse_kw": "revthreshold", "reverse_delay_s": "revdelay"},
 }
-_CAPACITOR_NUMBERS = {
+CAPACITOR_NUMBERS = {
     **{"pt_ratio": "ptratio", "ct_ratio": "ctratio", "on": "onsetting", "off": "offsetting"},
     **{"delay_s": "delay", "off_delay_s": "delayoff", "dead_time_s": "deadtime"},
     **{"v_min": "vmin", "v_max": "vmax"},
@@ -56,6 +57,20 @@ def watched_element(engine: Engine, device: Device) -> str:
     if isinstance(device, Regulator):
         return device.element
     return engine.value(device.name, "element").lower()
+
+
+def watched_quantity(engine: Engine, device: Capacitor) -> Watches:
+    return _WATCHES[engine.value(device.name, "type").lower()]
+
+
+def thresholds(engine: Engine, device: Capacitor) -> list[float]:
+    """Where it switches on, and off. A power factor is `unfolded`."""
+    values = {key: float(engine.value(device.name, key)) for key in _POWER_FACTORS}
+    if watched_quantity(engine, device) != Watches.POWER_FACTOR:
+        return list(values.values())
+    written = engine.written(device.name)
+    since_type = written[written.index("type") :]  # which puts back the defaults
+    return [unfolded(values[key]) if key in since_type else _POWER_FACTORS[key] for key in values]
 
 
 def read_controls(
@@ -137,7 +152,7 @@ def _regulator(
             raise UnsupportedError(f"{device.name} regulates a remote bus from a delta winding")
         bus, *nodes = remote.split(".")
         pts.append((engine.node_index()[f"{bus}.{nodes[0] if nodes else 1}"], 0))
-    settings: dict[str, Any] = {name: float(text(key)) for name, key in _REGULATOR_NUMBERS.items()}
+    settings: dict[str, Any] = {name: float(text(key)) for name, key in REGULATOR_NUMBERS.items()}
     drop, cogen = complex(float(text("r")), float(text("x"))), text("cogen") == "yes"
     return settings | {
         "is_regulator": True,
@@ -182,12 +197,9 @@ def _capacitor(
 
     if text("type") not in _WATCHES or text("vbus"):
         raise UnsupportedError(f"{device.name} has a VBus, or the type {text('type')}")
-    settings: dict[str, Any] = {name: float(text(key)) for name, key in _CAPACITOR_NUMBERS.items()}
-    if (watches := _WATCHES[text("type")]) == Watches.POWER_FACTOR:
-        written = engine.written(device.name)
-        for key, default in _POWER_FACTORS.items():  # `type` puts back the defaults
-            is_set = f"{key}setting" in written[written.index("type") :]
-            settings[key] = settings[key] + 2 * (settings[key] < 0) if is_set else default
+    settings: dict[str, Any] = {name: float(text(key)) for name, key in CAPACITOR_NUMBERS.items()}
+    watches = watched_quantity(engine, device)
+    settings["on"], settings["off"] = thresholds(engine, device)
     bank_kvar = sum(map(float, items(engine.value(device.element, "kvar"))))
     phases = min(int(engine.value(device.element, "phases")), len(watch.nodes))
     pt_phase = _phase(text("ptphase"), watch.phases)

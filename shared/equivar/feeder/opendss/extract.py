@@ -51,11 +51,15 @@ class Compiled:
     agreement_pu: float
     """How close to the engine's voltages it is held."""
 
-    def plant(self, ders: Mapping[str, tuple[Port, ...]]) -> ThreePhasePlant:
+    def plant(
+        self, ders: Mapping[str, tuple[Port, ...]], controls: Records | None = None
+    ) -> ThreePhasePlant:
         generators = [p for name, p in self.circuit.generator_ports.items() if name not in ders]
         ports = steady_ports(generators, self.node_of), steady_ports(ders.values(), self.node_of)
         sharing = self.circuit.sharing(ders)
-        return ThreePhasePlant(self.network, self.names, sharing, *ports, self.gauges)
+        return ThreePhasePlant(
+            self.network, self.names, sharing, *ports, self.gauges, controls=controls
+        )
 
 
 def compile_circuit(

@@ -3,17 +3,20 @@
 import hashlib
 import pickle
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from equivar.arrays import ComplexArray
+from equivar.control import panel
 from equivar.control.der import Der
+from equivar.control.panel import Panel, Tuning
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Controls, Generator, Link, feeder_repr
 from equivar.feeder.opendss.extract import Compiled, compile_circuit
+from equivar.feeder.opendss.panels import with_settings
 from equivar.plant.base import Model, Plant, Scenarios
 from equivar.plant.opendss.buses import Port
 from equivar.plant.opendss.circuit import Circuit
@@ -55,6 +58,9 @@ class OpenDssFeeder:
     dispatched: tuple[str, ...] = ()
     """Those of `generator_elements` that a control, a price or their fuel moves."""
     fixed_kvar_loads: frozenset[str] = frozenset()
+    panels: tuple[Panel, ...] = ()
+    """Of its live controls, with the model's own settings whatever the `tuning`."""
+    tuning: Tuning = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return feeder_repr(self)
@@ -131,6 +137,13 @@ class OpenDssFeeder:
         commands = (*self.circuit.commands, *(Command(text, self.name) for text in texts))
         return replace(self, circuit=replace(self.circuit, commands=commands))
 
+    def tuned(self, tuning: Tuning) -> "OpenDssFeeder":
+        """With those settings on top of any that it has. Its controls start where they did."""
+        panel.check(self.panels, tuning)
+        feeder = replace(self, tuning=panel.merged(self.tuning, tuning))
+        vars(feeder)["_compiled"] = self._compiled
+        return feeder
+
     def checked(self, engine: Engine) -> "OpenDssFeeder":
         """This feeder, with a note on anything that keeps it from the compiled power flow.
 
@@ -166,8 +179,11 @@ class OpenDssFeeder:
             )
         ports = {der.id: self.der_ports(der) for der in ders}
         if self._compiled is None:
-            return OpenDssPlant(self.circuit, ports, self.live)
-        return self._compiled.plant(ports)
+            edits = (Command(text, self.name) for text in panel.edit_commands(self.tuning))
+            circuit = replace(self.circuit, commands=(*self.circuit.commands, *edits))
+            return OpenDssPlant(circuit, ports, self.live)
+        controls = self._compiled.network.controls
+        return self._compiled.plant(ports, with_settings(controls, self.panels, self.tuning))
 
     def node_volts(self, scenario: Scenarios, nodes: Iterable[str]) -> ComplexArray | None:
         """The compiled power flow with no DER, at nodes such as `675.2`, if there is one."""

@@ -12,6 +12,7 @@ from equivar.feeder.opendss.diagnosis import control_notes, refusals, restless_c
 from equivar.feeder.opendss.dispatch import DISPATCHERS, dispatched_units
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.generators import misrated, nameplates, own_curves
+from equivar.feeder.opendss.panels import read_panels
 from equivar.feeder.opendss.positive import phases_per_conductor, reporting_factor, run_evenly
 from equivar.feeder.opendss.script import Script, read_script
 from equivar.feeder.opendss.untouched import PROTECTION
@@ -87,6 +88,7 @@ def read_opendss(
         storage=tuple(reader.engine.each(dss.Storages)),
         dispatched=reader.dispatched,
         fixed_kvar_loads=fixed_kvar_loads,
+        panels=read_panels(reader.engine, buses) if controls != "frozen" else (),
         source_buses=tuple(dict.fromkeys(source_buses)),
         generators=tuple(generators),
         generator_elements={unit.name: element.name for unit, element in generators.items()},

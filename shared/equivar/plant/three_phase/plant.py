@@ -70,7 +70,10 @@ class ThreePhasePlant:
         der_ports: Records,
         gauges: MovingGauges,
         tolerance_pu: float = 1e-10,
+        controls: Records | None = None,
     ) -> None:
+        """`controls` are the network's own, with other settings."""
+        self._controls = network.controls if controls is None else controls
         self.nodes, self.node_buses = nodes, network.monitored["owner"].astype(np.int64)
         self.switchgear, self.tolerance_pu = network.switchgear, tolerance_pu
         self._network, self._sharing = network, sharing
@@ -256,6 +259,7 @@ class ThreePhasePlant:
         rest = network.monitored[np.isin(self.node_buses, shared.rest_buses)]
         rest["owner"] = first_bus + np.searchsorted(shared.rest_buses, rest["owner"])
         layout = lay_out(network, np.concatenate([generators, rest], dtype=PORT), self._der_ports)
+        layout = layout._replace(controls=self._controls)
         kva = np.hstack(parts) if any(part.size for part in parts[1:]) else shared.load_kva
         kva = np.ascontiguousarray(kva, dtype=complex)
         self._last_split = shared, layout, kva
