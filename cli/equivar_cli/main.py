@@ -13,11 +13,10 @@ from equivar_cli.progress import displayed
 _EXTRAS = {
     "sim": ("charset_normalizer", "numba", "onnx", "openpyxl", "pandas", "pyarrow", "scipy"),
     "grid": ("fastapi", "prometheus_client", "uvicorn"),
-    "trainer": ("cvxpy", "daqp", "torch"),
+    "trainer": ("cmaes", "cvxpy", "daqp", "dask", "distributed", "torch"),
     "pandapower": ("pandapower", "simbench"),
     "opendss": ("dss", "opendssdirect"),
     "report": ("jinja2", "markupsafe", "matplotlib"),
-    "sweep": ("dask", "distributed"),
     "learning": ("gymnasium", "pettingzoo"),
     "compose": ("yaml",),
 }

@@ -1,7 +1,8 @@
 """From a study to a certified bundle."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from equivar.arrays import Matrix
 from equivar.bundle.onnx_curve import to_onnx
 from equivar.bundle.runtime import OnnxCurve
 from equivar.bundle.store import Bundle, bundle_of
+from equivar.control.certificate import Certificate
 from equivar.control.curves import BlendedCurve
 from equivar.control.fleet import Fleet
 from equivar.errors import InputError, suggestion
-from equivar.progress import Progress, quiet
+from equivar.progress import Progress, ambient_stage, quiet
 from equivar.schema import validate
 from equivar.study.model import Study
 from equivar.study.spec import CLOSED_LOOP, Method, TrainingSpec
@@ -33,6 +35,9 @@ def train(
     method: Method | None = None,
     *,
     inputs: Sequence[str] | None = None,
+    tune: Sequence[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Progress = quiet,
 ) -> Bundle:
     """Fit one curve per DER on the study's training profile, and certify the fleet.
@@ -45,15 +50,21 @@ def train(
             takes the meters as exact. Default: the study's.
         inputs: ["v"], or ["v", "p"] for curves that also read their inverter's available power.
             Default: the study's.
+        tune: "regulators", "capacitors" or both, to fit their settings too. Default: the study's.
+        workers: Tune on this many local processes, with Dask. A script then needs
+            `if __name__ == "__main__":`. By default it runs in this process, to the same bundle.
+        scheduler: Tune on the workers of the Dask scheduler at this address.
         progress: Called with a stage's name, its units done and its units in all.
 
     Returns:
-        The curves (p.u. to kvar) with their certificate, to pass to `simulate` or to `save`.
+        The curves (p.u. to kvar) with their certificate and any tuned settings, to pass to
+        `simulate` or to `save`.
 
     Raises:
-        InputError: For an unknown method or input.
+        InputError: For an unknown method or input, or if there is nothing to tune.
         PowerFlowDivergedError: If no training step has a power flow.
         CertificateError: If the curves cannot be certified at the study's ε.
+        ServiceError: If the scheduler cannot be reached, or is lost.
 
     Examples:
         >>> from equivar import load_study, simulate
@@ -64,25 +75,76 @@ def train(
         True
         >>> bundle.save("trained")
     """
-    study = _with_options(study, method, inputs)
-    problem, spec = Problem(study), study.spec.training
-    fit = _METHODS[spec.method](problem, progress)
+    study = _with_options(study, method, inputs, tune)
+    if study.spec.training.tune:
+        trained = _fit_and_tune(study, workers, scheduler, progress)
+    else:
+        trained = _fit(study, progress)
+    fitted_for = study if trained.allows_for_errors else study.with_spec(uncertainty=None)
+    method = study.spec.training.method
+    return bundle_of(fitted_for, trained.fleet, trained.certificate, method, trained.figures)
+
+
+class _Trained(NamedTuple):
+    fleet: Fleet
+    certificate: Certificate
+    figures: dict[str, Any]
+    allows_for_errors: bool
+
+
+@one_thread()
+def _fit(study: Study, progress: Progress = quiet) -> _Trained:
+    """The curves, under the settings that the study's controls have."""
+    problem = Problem(study)
+    fit = _METHODS[study.spec.training.method](problem, progress)
     _check_export(fit, problem.base.powers_kw())
-    fleet = Fleet.of_channels(study.ders, fit.curves, 1.0)
-    certificate = problem.coupling.certify(fleet, spec.epsilon)
-    certificate.require(certificate.epsilon, study.name)
-    fitted_for = study if fit.allows_for_errors else study.with_spec(uncertainty=None)
+    fleet, certificate = _certified(problem, Fleet.of_channels(study.ders, fit.curves, 1.0))
     figures = _figures(problem, progress) | fit.figures
-    return bundle_of(fitted_for, fleet, certificate, spec.method, figures)
+    return _Trained(fleet, certificate, figures, fit.allows_for_errors)
 
 
-def _with_options(study: Study, method: Method | None, inputs: Sequence[str] | None) -> Study:
+def _fit_and_tune(
+    study: Study, workers: int | None, scheduler: str | None, progress: Progress
+) -> _Trained:
+    """Settings, then curves, then settings again. Curves alone are fitted too, as those to beat."""
+    from equivar_trainer.tuning import Tuner, check_tunable  # these need OpenDSS, and start Dask
+    from equivar_trainer.workers import working
+
+    check_tunable(study)
+    with working(workers, scheduler, progress) as pool:
+        tuner = Tuner(study, pool, progress)
+        first = tuner.under_droop()
+        fitting_alone = pool.start(_fit, [tuner.study_at(tuner.home)])
+        fitted = _fit(tuner.study_at(first), progress)
+        with ambient_stage("Fitting curves alone, to compare with"):
+            (alone,) = fitting_alone()
+        refined = tuner.under(fitted.fleet, alone.fleet, first)
+        fleet, certificate = _certified(Problem(tuner.study_at(refined)), fitted.fleet)
+        is_better, figures = tuner.check(fleet, alone.fleet)
+    chosen = fitted._replace(fleet=fleet, certificate=certificate) if is_better else alone
+    return chosen._replace(figures=chosen.figures | figures)
+
+
+def _certified(problem: Problem, fleet: Fleet) -> tuple[Fleet, Certificate]:
+    """The fleet at its certified ε, with the settings of the problem's controls."""
+    study = problem.study
+    certificate = problem.coupling.certify(fleet, study.spec.training.epsilon)
+    certificate.require(certificate.epsilon, study.name)
+    return replace(fleet, epsilon=certificate.epsilon, tuning=study.tuning), certificate
+
+
+def _with_options(
+    study: Study, method: Method | None, inputs: Sequence[str] | None, tune: Sequence[str] | None
+) -> Study:
     spec = study.spec.training
     if (method := method or spec.method) not in _METHODS:
         raise InputError(f'there is no method "{method}".{suggestion(method, _METHODS)}')
-    if inputs is not None:
-        spec = validate(TrainingSpec, spec.model_dump() | {"inputs": list(inputs)}, "train")
-    return study.with_training(method=method, inputs=spec.inputs)
+    given = {
+        key: value for key, value in {"inputs": inputs, "tune": tune}.items() if value is not None
+    }
+    if given:
+        spec = validate(TrainingSpec, spec.model_dump() | given, "train")
+    return study.with_training(method=method, inputs=spec.inputs, tune=spec.tune)
 
 
 def _figures(problem: Problem, progress: Progress) -> dict[str, Any]:

@@ -107,6 +107,12 @@ class Schedule:
         fewer.profiles = select(self.profiles, np.isin(np.arange(len(self)), steps))
         return fewer
 
+    def scaled(self, load: float = 1.0, solar: float = 1.0) -> "Schedule":
+        """With further factors on every load, and on every generator."""
+        other = copy(self)
+        other._load_scale, other._solar_scale = self._load_scale * load, self._solar_scale * solar
+        return other
+
     def peak_der_kw(self) -> Vector:
         """[D] the most that each DER has available."""
         return np.asarray(np.max([part.der_kw.max(axis=0) for part in self.parts()], axis=0))

@@ -12,12 +12,14 @@ from pydantic import ValidationError
 from equivar.control.der import Band, Der
 from equivar.errors import InputError
 from equivar.feeder.base import Feeder, FeederSpec
+from equivar.feeder.levels import is_opendss
 from equivar.feeder.load import read_feeder
 from equivar.files import Folder, read_toml
 from equivar.profiles.load import Setting, file_problems, load_profiles
 from equivar.profiles.spec import ProfilesSpec, SourceSpec
 from equivar.progress import ambient_stage
 from equivar.schema import Section, validate
+from equivar.study.controls import by_control
 from equivar.study.event_check import event_problems
 from equivar.study.events import EmulationSpec
 from equivar.study.model import Study
@@ -118,6 +120,11 @@ def build_study(
     problems = _der_problems(ders, feeder, origin)
     try:
         own_bands = bus_bands(spec.limits, feeder, origin)
+    except InputError as error:
+        problems += error.problems
+    try:
+        if is_opendss(feeder) and feeder.panels:  # frozen controls may keep their tables
+            by_control(spec.training.control, feeder.panels, origin)
     except InputError as error:
         problems += error.problems
     try:

@@ -1,23 +1,17 @@
 """Running cases on Dask, whose scheduler hands a lost worker's cases to the others."""
 
-import logging
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain, islice
 
-from dask.system import CPU_COUNT
-from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from distributed import Client, Future, KilledWorker, wait
 
 from equivar.errors import ServiceError
 from equivar.progress import Progress, quiet
-from equivar.web.bind import LOOPBACK
 from equivar_trainer.sweep.cases import Case, Result, describe, run_case
-
-_CONNECT_S, _POLL_S = 10, 5
-"""A wrong address fails soon, and a wait on the workers wakes often enough to report."""
+from equivar_trainer.workers import POLL_S, all_cores, connected
 
 
 def on_dask(
@@ -31,7 +25,7 @@ def on_dask(
     No cluster is started or called if there is nothing to run.
     """
     waiting = iter(cases)
-    first = list(islice(waiting, workers or CPU_COUNT))
+    first = list(islice(waiting, workers or all_cores()))
     if not first:
         return
     with connected(scheduler, len(first)) as client:
@@ -42,34 +36,6 @@ def on_dask(
                 "the connection to the Dask scheduler was lost. Finished cases are kept: run the "
                 "same command again to go on."
             ) from error
-
-
-@contextmanager
-def connected(scheduler: str | None, workers: int) -> Iterator[Client]:
-    """A client of that scheduler, or of a new cluster that listens on loopback alone."""
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", "Sending large graph")  # a study's files travel in it
-        cluster = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host=LOOPBACK,
-                dashboard_address=None,
-                # With the dashboard off, the scheduler still opens a port for its status pages.
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-                memory_limit=None,
-                silence_logs=logging.CRITICAL,
-            )
-        )
-        try:
-            client = Client(cluster, timeout=_CONNECT_S)
-        except (OSError, ValueError, TypeError) as error:
-            raise ServiceError(
-                f"no Dask scheduler answers at {scheduler} ({error}). An address looks like "
-                "tcp://HOST:8786."
-            ) from None
-        yield stack.enter_context(client)
 
 
 def _results(
@@ -88,7 +54,7 @@ def _results(
         if not sent:
             return
         with suppress(TimeoutError):
-            wait(list(sent), _POLL_S, "FIRST_COMPLETED")
+            wait(list(sent), POLL_S, "FIRST_COMPLETED")
         for future in [future for future in sent if future.done()]:
             case = sent.pop(future)
             yield case, _result(future, case)

@@ -1,0 +1,137 @@
+"""Where work runs: in this process, on local processes, or on a Dask cluster."""
+
+import logging
+import pickle
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache
+from typing import Any, Protocol, TypeVar
+
+from dask.system import CPU_COUNT
+from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from threadpoolctl import threadpool_limits
+
+from equivar.errors import InputError, ServiceError
+from equivar.progress import Progress
+from equivar.web.bind import LOOPBACK
+
+_CONNECT_S, POLL_S = 10, 5
+"""A wrong address fails soon, and a wait on the workers wakes often enough to report."""
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Workers(Protocol):
+    """Results never depend on which of these gives them."""
+
+    def start(
+        self, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Callable[[], list[Result]]:
+        """Begin on each item. What this returns waits for the results, and gives them in order."""
+
+
+class InProcess:
+    def start(
+        self, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Callable[[], list[Result]]:
+        return lambda: [function(item) for item in items]
+
+
+class _OnDask:
+    def __init__(self, client: Client, progress: Progress) -> None:
+        self._client, self._progress = client, progress
+        self._sent: dict[Callable[..., Any], Future[bytes]] = {}
+        """Each function travels once, since it carries a feeder and its scenarios."""
+
+    def start(
+        self, function: Callable[[Item], Result], items: Sequence[Item]
+    ) -> Callable[[], list[Result]]:
+        client = self._client
+        if function not in self._sent:
+            self._sent[function] = client.submit(bytes, pickle.dumps(function), pure=False)
+        futures = [client.submit(_call, self._sent[function], item, pure=False) for item in items]
+        return lambda: self._results(futures)
+
+    def _results(self, futures: list[Future[Result]]) -> list[Result]:
+        while not all(future.done() for future in futures):
+            if self._client.status != "running":
+                raise ConnectionError
+            if not self._client.nthreads():
+                self._progress("Waiting for a Dask worker", 0, 1)
+            with suppress(TimeoutError):
+                wait(futures, POLL_S)
+        return [future.result() for future in futures]
+
+
+def _call(pickled: bytes, item: Any) -> Any:
+    with threadpool_limits(1):
+        return _unpickled(pickled)(item)
+
+
+@lru_cache(maxsize=2)
+def _unpickled(pickled: bytes) -> Any:
+    return pickle.loads(pickled)
+
+
+def all_cores() -> int:
+    """Those that this process may use."""
+    return int(CPU_COUNT)
+
+
+def check_choice(workers: int | None, scheduler: str | None) -> None:
+    if workers is not None and scheduler is not None:
+        raise InputError("give workers or scheduler, not both.")
+    if workers is not None and workers < 1:
+        raise InputError(f"workers must be at least 1, not {workers}.")
+
+
+@contextmanager
+def working(workers: int | None, scheduler: str | None, progress: Progress) -> Iterator[Workers]:
+    """That many local processes, or those of the scheduler, or else this process."""
+    check_choice(workers, scheduler)
+    if scheduler is None and workers in (None, 1):
+        yield InProcess()
+        return
+    with connected(scheduler, workers or 1) as client:
+        try:
+            yield _OnDask(client, progress)
+        except KilledWorker:
+            raise ServiceError("the Dask workers died, perhaps for lack of memory.") from None
+        except (OSError, CancelledError) as error:
+            raise ServiceError("the connection to the Dask scheduler was lost.") from error
+        except ImportError as error:
+            raise ServiceError(
+                f"a Dask worker cannot run the search ({error}). It needs this release of "
+                "equivar[trainer,opendss]."
+            ) from None
+
+
+@contextmanager
+def connected(scheduler: str | None, workers: int) -> Iterator[Client]:
+    """A client of that scheduler, or of a new cluster that listens on loopback alone."""
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Sending large graph")  # a study's files travel in it
+        cluster = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host=LOOPBACK,
+                dashboard_address=None,
+                # With the dashboard off, the scheduler still opens a port for its status pages.
+                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+                memory_limit=None,
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        try:
+            client = Client(cluster, timeout=_CONNECT_S)
+        except (OSError, ValueError, TypeError) as error:
+            raise ServiceError(
+                f"no Dask scheduler answers at {scheduler} ({error}). An address looks like "
+                "tcp://HOST:8786."
+            ) from None
+        yield stack.enter_context(client)
