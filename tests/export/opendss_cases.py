@@ -53,7 +53,11 @@ class Case:
         )
 
     def confirm(self, script=None):
-        return OPENDSS.confirm(self.study, self.settings, script or self.script.read_text(), quiet)
+        text, promised = (
+            script or self.script.read_text(),
+            self.settings.run(OPENDSS.run_as(self.study)),
+        )
+        return OPENDSS.confirm(self.study, self.settings, text, promised, quiet)
 
     def plain(self, *commands):
         plain = PlainOpenDss()
@@ -68,7 +72,15 @@ class Case:
 
 
 def exported(
-    folder, model, der=UNIT, *, after="", profiles=OWN_SHAPES, controls="frozen", v_pu=(0.96, 1.06)
+    folder,
+    model,
+    der=UNIT,
+    *,
+    after="",
+    profiles=OWN_SHAPES,
+    controls="frozen",
+    v_pu=(0.96, 1.06),
+    tuning=None,
 ):
     """A droop across `v_pu` for the DERs, and a cap that falls near its top where they curtail."""
     (path := folder / "model.dss").write_text(f"{model}\n{BASES}{after}\n")
@@ -81,6 +93,7 @@ def exported(
     curves = [PiecewiseCurve(v_pu, [each.q_max_kvar, each.q_min_kvar]) for each in ders]
     top_pu = np.array([-0.04, -0.02]) + v_pu[-1]
     caps = [PiecewiseCurve(top_pu, [each.p_peak_kw, 0]) if each.curtail else None for each in ders]
-    settings = OPENDSS.settings(rated(study), Fleet(ders, curves, 1.0, caps if any(caps) else ()))
-    (script,) = OPENDSS.write(settings, folder / "curves.dss")
+    fleet = Fleet(ders, curves, 1.0, caps if any(caps) else (), tuning=tuning or {})
+    settings = OPENDSS.settings(rated(study), fleet)
+    script, *_ = OPENDSS.write(settings, folder / "curves.dss")
     return Case(study, settings, path, script)

@@ -96,7 +96,7 @@ def test_a_script_that_triples_a_units_power_is_caught(tmp_path, run):
     case = exported(tmp_path, STREET, ADDED, after=POSITIVE, profiles=RUNS[run][0])
     assert case.confirm().confirmed
     tripled = case.script.read_text() + "Edit PVSystem.equivar_unit Pmpp=1500 kVA=2200\n"
-    (warning,) = case.confirm(tripled).warnings
+    warning = case.confirm(tripled).warnings[0]
     theirs, ours = re.search(r"\(([\d,.]+) kWh against ([\d,.]+)\)", warning).groups()
     assert float(theirs.replace(",", "")) == pytest.approx(3 * float(ours.replace(",", "")), 1e-3)
 
@@ -171,7 +171,7 @@ def test_nothing_is_written_beside_the_model(tmp_path):
 
 def test_a_study_with_no_opendss_model_is_told_so(study, export):
     settings, (path,) = export(study, "opendss")
-    result = FORMATS["opendss"].confirm(study, settings, path.read_text(), quiet)
+    result = FORMATS["opendss"].confirm(study, settings, path.read_text(), None, quiet)
     assert not result.confirmed and result.promised is None
     assert "not an OpenDSS model" in result.notes[0]
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from equivar.bundle.store import Bundle
     from equivar.export.confirmation import Confirmation
     from equivar.export.settings import Settings
+    from equivar.simulation.results import Run
     from equivar.study.model import Study
     from equivar_trainer.export import Export
 
@@ -71,7 +72,8 @@ def command(
     """Write the curves of the bundle DIR as breakpoints, for inverters and other tools.
 
     The reduced curves are optimised in closed loop, certified as written for a reaction time,
-    and run against the full ones. An OpenDSS script is also run in OpenDSS.
+    and run against the full ones. An OpenDSS script is also run in OpenDSS. If the bundle tunes
+    regulators or capacitors, a sheet of their old and new settings is written too.
     """
     from equivar import load_bundle
     from equivar.export.formats import default_destination, format_named
@@ -119,11 +121,33 @@ def _print(export: "Export") -> None:
     result, fleet = export.metrics(), export.settings.fleet
     _print_curves(export.settings)
     click.echo(f"{textwrap.fill(_assumptions(result, [k.title for k in fleet.kinds]), 100)}\n")
-    _print_cost(result)
+    _print_controls(result["controls"])
+    operations = _operations(export.cost.exported)
+    _print_cost(result, operations)
     if export.confirmation:
-        _print_confirmation(export.confirmation)
-    count = len(result["files"])
+        _print_confirmation(export.confirmation, operations)
+    count = len(export.files) - bool(export.sheet)
     click.echo(f"\nWrote {f'{count} files in ' if count > 1 else ''}{result['out']}")
+    if export.sheet:
+        click.echo(f"Wrote {export.sheet}, the sheet of the controls' old and new settings")
+
+
+def _operations(run: "Run") -> dict[str, str]:
+    """The titles of those counts for which the run has a live control."""
+    from equivar.export.confirmation import OPERATIONS
+
+    kinds = {"tap" if control.is_regulator else "capacitor" for control in run.controls}
+    return {name: title for name, title in OPERATIONS.items() if name.partition("_")[0] in kinds}
+
+
+def _print_controls(rows: list[dict[str, Any]]) -> None:
+    if not rows:
+        return
+    cells = (
+        [r["control"], r["setting"], f"{r['old']:g}", f"{r['new']:g}", r["unit"]] for r in rows
+    )
+    print_table(["Control", "Setting", "Old", "New", "Unit"], cells)
+    click.echo("\nThe curves go with these settings, and every figure below is with them made.\n")
 
 
 def _print_curves(settings: "Settings") -> None:
@@ -169,7 +193,7 @@ def _assumptions(result: dict[str, Any], kinds: list[str]) -> str:
     return text
 
 
-def _print_cost(result: dict[str, Any]) -> None:
+def _print_cost(result: dict[str, Any], operations: dict[str, str]) -> None:
     def row(title: str, figures: dict[str, Any], key: str, style: str) -> list[str]:
         full, exported = figures["full"][key], figures["exported"][key]
         return [title, f"{full:{style}}", f"{exported:{style}}", f"{exported - full:+{style}}"]
@@ -177,6 +201,7 @@ def _print_cost(result: dict[str, Any]) -> None:
     rows = [
         row("Steps out of band", result, "violation_steps", "d"),
         row("Loss, kWh", result, "loss_kwh", ".1f"),
+        *(row(title, result, name, "d") for name, title in operations.items()),
     ]
     curtails = "curtailed_share_max" in result["full"]
     if curtails:
@@ -201,15 +226,20 @@ def _print_cost(result: dict[str, Any]) -> None:
         click.echo("\n" + textwrap.fill(f"Errors (draws: {stress['draws']}): {errors}.", 100))
 
 
-def _print_confirmation(confirmation: "Confirmation") -> None:
+def _print_confirmation(confirmation: "Confirmation", operations: dict[str, str]) -> None:
+    from equivar.export.confirmation import FIGURES
     from equivar.metrics import METRICS
 
     tool, promised, found = confirmation.tool, confirmation.promised, confirmation.found or {}
     sentences = list(confirmation.notes)
     if promised:
         rows = [
-            [METRICS[name].label, METRICS[name].text(value), METRICS[name].text(found.get(name))]
-            for name, value in promised.items()
+            [METRICS[name].label, *(METRICS[name].text(by.get(name)) for by in (promised, found))]
+            for name in FIGURES
+        ]
+        rows += [
+            [title, *(f"{by[name]:,}" if by else "–" for by in (promised, found))]
+            for name, title in operations.items()
         ]
         click.echo()
         print_table([f"Exported, on {counted(confirmation.steps, 'step')}", "Equivar", tool], rows)

@@ -8,6 +8,7 @@ from typing import Any
 from equivar.bundle.manifest import MANIFEST_FILE
 from equivar.bundle.store import Bundle
 from equivar.errors import InputError, counted
+from equivar.export import sheet
 from equivar.export.confirmation import Confirmation
 from equivar.export.formats import caveats, check_destination, format_named
 from equivar.export.settings import DEFAULT_REACTION_S, Settings, rated
@@ -34,13 +35,14 @@ class Export:
     """What `export_settings` wrote, and what was lost on the way.
 
     Attributes:
-        study: The study, with the delay and the limits that the bundle was trained for.
+        study: The study, with the delay and the limits that the bundle was trained for. Its
+            controls have the model's own settings.
         bundle: The curves that were exported.
         format_name: Their new format.
         out: The file or folder that was asked for.
-        files: Those that were written.
+        files: Those that were written. The last is the `sheet`, if the bundle tunes any control.
         settings: The `curves` and the `response_s` exactly as written, with their `certificate`.
-            `settings.fleet` can be simulated.
+            `settings.fleet` can be simulated, and has the bundle's `tuning`.
         cost: A `Run` under the bundle's curves, `cost.full`, and one under these, `cost.exported`.
         warnings: Where an inverter may not do what was simulated. Read them before use.
         confirmation: For "opendss", the engine's own figures for the script, as `found`, beside
@@ -75,6 +77,11 @@ class Export:
             f"{self.cost.full.violation_steps:,}, {counted(len(self.warnings), 'warning')}>"
         )
 
+    @property
+    def sheet(self) -> Path | None:
+        """The file of the controls' old and new settings. None if no setting changes."""
+        return self.files[-1] if sheet.rows(self.settings.study) else None
+
     def metrics(self) -> dict[str, Any]:
         """The curves and the figures, ready for JSON, as `equivar export --json` prints them."""
         study, settings = self.study, self.settings
@@ -83,6 +90,8 @@ class Export:
             "format": self.format_name,
             "out": str(self.out),
             "files": list(map(str, self.files)),
+            "sheet": str(self.sheet) if self.sheet else None,
+            "controls": [row._asdict() for row in sheet.rows(settings.study)],
             "response_time_s": settings.response_s,
             "reaction_time_s": settings.reaction_s,
             "shortest_response_time_s": settings.shortest_response_s,
@@ -97,6 +106,8 @@ class Export:
                 "violation_steps": reduced.violation_steps - full.violation_steps,
                 "loss_kwh": reduced.loss_kwh - full.loss_kwh,
                 "curtailed_kwh": reduced.curtailed_kwh - full.curtailed_kwh,
+                "tap_operations": reduced.tap_operations - full.tap_operations,
+                "capacitor_operations": reduced.capacitor_operations - full.capacitor_operations,
             },
             "stress": self.cost.stress_metrics(study),
             "confirmation": self.confirmation.metrics() if self.confirmation else None,
@@ -118,8 +129,10 @@ def export_settings(
     """Write a bundle's curves as breakpoints, for inverters and other tools.
 
     The breakpoints are optimised in closed loop, certified as they are written, and run against
-    the bundle's own curves. No file is replaced until all are complete. An "opendss" script is
-    then run in OpenDSS, and a warning says if that aborts or gives another loss.
+    the bundle's own curves. All of that is done with the bundle's settings of regulators and
+    capacitors, which get a sheet of their own. No file is replaced until all are complete. An
+    "opendss" script is then run in OpenDSS, and a warning says if that aborts, or gives another
+    loss or another time out of band.
 
     Args:
         study: One with the feeder and the DERs that the bundle was made for.
@@ -152,14 +165,16 @@ def export_settings(
     study = study_as_trained(study, bundle)
     # Forced, since the curves that are written get a certificate of their own.
     fleet, draws = bundle.fleet(study, force=True), draws_for(study, draws)
-    check_destination(chosen.paths(study, out), _saved_around(out, bundle), study)
+    paths = [*chosen.paths(study, out), chosen.sheet_path(out)]
+    check_destination(paths, _saved_around(out, bundle), study)
     points = points or _DEFAULT_POINTS
     settings = reduce_to_settings(rated(study), fleet, format_name, points, reaction_s, progress)
     cost = cost_of(chosen.run_as(study), fleet, settings, draws, progress)
     files = chosen.write(settings, out)
     confirmation = None
     if chosen.confirm:
-        confirmation = chosen.confirm(study, settings, files[0].read_text("utf-8"), progress)
+        text = files[0].read_text("utf-8")
+        confirmation = chosen.confirm(study, settings, text, cost.exported, progress)
     warnings = (
         *cost.exported.warnings,
         *bundle_caveats(study, bundle),

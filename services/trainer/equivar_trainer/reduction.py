@@ -13,13 +13,14 @@ from equivar.progress import Progress, quiet
 from equivar.schema import validate
 from equivar.simulation.results import Run
 from equivar.simulation.simulate import simulate
-from equivar.simulation.stress import Trials, stressed_uncertainty, under_errors, with_delay
-from equivar.study.events import MAX_DELAY_ROUNDS
+from equivar.simulation.stress import Trials, stressed_uncertainty, under_errors
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 
 _REFIT_MARGIN = 1.25
 """Room for the rounding of breakpoints, which can steepen a curve."""
+_MOST_SETPOINTS = 2_000_000
+"""Some 50 MB. A run that has kept its setpoints need not be made again for a format's `confirm`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +90,10 @@ def reduce_to_settings(
 ) -> Settings:
     """Breakpoints in v alone, gentle enough for the reaction time, rounded and certified.
 
+    All of that is done with the fleet's `tuning` made, which the settings keep.
     Curves too steep for the longest response time are fitted again under a lower cap on slope.
     """
-    study = study.curtailing_as(fleet)
+    study = study.curtailing_as(fleet).tuned(fleet.tuning)
     delayed = with_reaction_time(study, reaction_s)
     from equivar_trainer.methods.breakpoints import fit_ieee1547, reduce_fleet
 
@@ -117,9 +119,8 @@ def cost_of(
     The draws, as in `compare`, have no delay and none of the study's events.
     """
     full = simulate(study, fleet, progress=lambda _, *at: progress("Running full curves", *at))
-    exported_fleet = replace(settings.fleet, ders=study.ders)
-    delayed = with_delay(study, min(settings.certificate.delay_rounds, MAX_DELAY_ROUNDS))
-    exported = simulate(delayed, exported_fleet, progress=progress)
-    fleets = {"full": fleet, "exported": exported_fleet}
+    is_small = len(study.run) * len(study.ders) <= _MOST_SETPOINTS
+    exported = settings.run(study, progress, keep_setpoints=is_small)
+    fleets = {"full": fleet, "exported": replace(settings.fleet, ders=study.ders)}
     stressed = under_errors(study.with_spec(event=()), fleets, draws, progress) if draws else {}
     return Cost(full, exported, stressed)

@@ -6,6 +6,8 @@ from typing import Any
 
 FIGURES = "violation_steps", "loss_kwh", "v_min_pu", "v_max_pu"
 """The metrics that are compared."""
+OPERATIONS = {"tap_operations": "Tap operations", "capacitor_operations": "Capacitor operations"}
+"""The counts of a `Run` that are compared too, with their titles."""
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class Confirmation:
     steps: int = 0
     """Those of the study's run that both sets of figures are for."""
     promised: Mapping[str, float | None] | None = None
-    """Equivar's `FIGURES`. None if there was nothing to run the export on."""
+    """Equivar's `FIGURES` and `OPERATIONS`. None if there was nothing to run the export on."""
     found: Mapping[str, float | None] | None = None
     """The tool's. None too if it did not get to the end."""
     notes: tuple[str, ...] = ()

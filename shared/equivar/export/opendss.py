@@ -12,6 +12,7 @@ from equivar.export.settings import Settings, nameplate_kva, on_grid
 from equivar.export.writing import Format
 from equivar.profiles.shapes import is_opendss
 from equivar.progress import Progress
+from equivar.simulation.results import Run
 from equivar.study.model import Study
 
 if TYPE_CHECKING:  # the engine is an optional extra
@@ -70,7 +71,9 @@ def inverters_first(study: Study) -> Study:
     return replace(study, feeder=replace(feeder, timed=True)).with_spec(feeder=timed)
 
 
-def confirm(study: Study, settings: Settings, script: str, progress: Progress) -> Confirmation:
+def confirm(
+    study: Study, settings: Settings, script: str, promised: Run, progress: Progress
+) -> Confirmation:
     if not is_opendss(study.feeder):
         reason = f"The feeder {study.feeder.name} is not an OpenDSS model, so there is none"
         return Confirmation(
@@ -78,7 +81,7 @@ def confirm(study: Study, settings: Settings, script: str, progress: Progress) -
         )
     from equivar.export.opendss_engine.check import check
 
-    return check(inverters_first(study), study.feeder, settings, script, progress)
+    return check(inverters_first(study), study.feeder, settings, script, promised, progress)
 
 
 def _base_kvar(der: Der) -> float:

@@ -18,7 +18,12 @@ from equivar.control.fleet import Fleet
 from equivar.control.ieee1547 import longest_response_s
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import CertificateError, InputError, listing
+from equivar.progress import Progress, quiet
+from equivar.simulation.results import Run
+from equivar.simulation.simulate import simulate
+from equivar.simulation.stress import with_delay
 from equivar.study.certify import coupling_of
+from equivar.study.events import MAX_DELAY_ROUNDS
 from equivar.study.model import Study
 
 STEPS_PER_UNIT = 10_000
@@ -34,6 +39,7 @@ class Settings:
     """The curves and the response time exactly as they are written, with their certificate."""
 
     study: Study
+    """With any tuned settings of regulators and capacitors made."""
     curves: tuple[PiecewiseCurve, ...]
     response_s: float
     certificate: Certificate
@@ -78,7 +84,17 @@ class Settings:
 
     @cached_property
     def fleet(self) -> Fleet:
-        return Fleet(self.study.ders, self.curves, self.certificate.epsilon, self.watt_curves)
+        study, epsilon = self.study, self.certificate.epsilon
+        return Fleet(study.ders, self.curves, epsilon, self.watt_curves, tuning=study.tuning)
+
+    def run(self, study: Study, progress: Progress = quiet, *, keep_setpoints: bool = False) -> Run:
+        """The study's run under these settings, with all the delay that they are certified for."""
+        return simulate(
+            with_delay(study, min(self.certificate.delay_rounds, MAX_DELAY_ROUNDS)),
+            replace(self.fleet, ders=study.ders),
+            keep_setpoints=keep_setpoints,
+            progress=lambda _, *at: progress("Running exported curves", *at),
+        )
 
     @property
     def inverters(self) -> list[tuple[Der, PiecewiseCurve]]:

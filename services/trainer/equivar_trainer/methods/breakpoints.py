@@ -36,10 +36,11 @@ def reduce_fleet(
     """`points` breakpoints per DER: first the nearest to the fleet's curves, then optimised.
 
     The result reads v alone. A curve that also reads p starts from its shape at its mean power.
+    It is fitted with the fleet's `tuning` made, and keeps that.
     """
     if points < 2:
         raise InputError(f"a curve needs at least 2 points, not {points}.")
-    problem = Problem(study.curtailing_as(fleet), for_export=for_export)
+    problem = Problem(study.curtailing_as(fleet).tuned(fleet.tuning), for_export=for_export)
     mean_kw = problem.base.weights @ problem.base.scenarios.der_kw
     curves = [
         curve.at_power(mean_kw[der]) if isinstance(curve, BlendedCurve) else curve
@@ -52,5 +53,6 @@ def reduce_fleet(
 def _fit(problem: Problem, shape: Stack[PiecewiseCurve], progress: Progress, stage: str) -> Fleet:
     loop = ClosedLoop(problem)
     chosen = loop.choose(loop.fit(shape, progress, stage))
-    fleet = Fleet.of_channels(problem.study.ders, chosen.curves, 1.0)
+    study = problem.study
+    fleet = replace(Fleet.of_channels(study.ders, chosen.curves, 1.0), tuning=study.tuning)
     return fleet.with_epsilon(problem.coupling.certify(fleet).epsilon)

@@ -9,7 +9,7 @@ import numpy as np
 
 from equivar.arrays import Matrix
 from equivar.errors import counted, listing
-from equivar.export.confirmation import FIGURES, Confirmation
+from equivar.export.confirmation import FIGURES, OPERATIONS, Confirmation
 from equivar.export.opendss_engine.placing import Placing
 from equivar.export.opendss_engine.series import AbortError, Readings, Series
 from equivar.export.settings import Settings
@@ -17,13 +17,14 @@ from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.metrics import METRICS, Flows, amount
 from equivar.progress import Progress
 from equivar.simulation.results import Run
-from equivar.simulation.simulate import simulate
-from equivar.simulation.stress import with_delay
-from equivar.study.events import MAX_DELAY_ROUNDS
 from equivar.study.model import Study
 
 _TOOL = "OpenDSS"
 _LOSS_SHARE = 0.01
+_VIOLATION_SHARE = 0.1
+"""Of Equivar's steps out of band. A tap that rests elsewhere in its band can do about this much."""
+_VIOLATION_MINUTES_A_DAY = 2
+"""No more than this is no disagreement, since a voltage can stand right on the band's edge."""
 _ENERGY_SHARE = 0.02
 """Of a unit's own. A small one can be far off, and hardly show in the loss."""
 _ROUNDING_KW = 0.01
@@ -41,9 +42,17 @@ _MINUTES_PER_DAY = 1440
 
 
 def check(
-    study: Study, feeder: OpenDssFeeder, settings: Settings, script: str, progress: Progress
+    study: Study,
+    feeder: OpenDssFeeder,
+    settings: Settings,
+    script: str,
+    ours: Run,
+    progress: Progress,
 ) -> Confirmation:
-    """`feeder` is the one that the script was written for. The study's may have other controls."""
+    """`feeder` is the one that the script was written for. The study's may have other controls.
+
+    `ours` is the study's `Settings.run`. It is made again only if the engine's run must differ.
+    """
     notes = []
     if study.feeder is not feeder:
         notes.append(
@@ -55,15 +64,12 @@ def check(
         notes.append("Neither was given the study's events.")
     if (stride := _stride(study, feeder, settings)) > 1:
         notes.append(f"To save time, both ran one step in {stride} of the {len(study.run):,}.")
-    sampled = study.run.only(np.arange(0, len(study.run), stride))
-    study = replace(study, run=sampled).with_spec(event=())
-    ours = simulate(
-        with_delay(study, min(settings.certificate.delay_rounds, MAX_DELAY_ROUNDS)),
-        replace(settings.fleet, ders=study.ders),
-        keep_setpoints=True,
-        progress=lambda _, *at: progress("Running exported curves", *at),
-    )
+    if stride > 1 or study.spec.event or ours.q_kvar is None:
+        sampled = study.run.only(np.arange(0, len(study.run), stride))
+        study = replace(study, run=sampled).with_spec(event=())
+        ours = settings.run(study, progress, keep_setpoints=True)
     promised = {name: ours.total(name) for name in FIGURES}
+    promised |= {name: getattr(ours, name) for name in OPERATIONS}
     result = Confirmation(_TOOL, len(study.run), promised, notes=tuple(notes))
     try:
         as_rated = replace(study, ders=settings.study.ders)
@@ -73,10 +79,12 @@ def check(
     except AbortError as error:
         return replace(result, warnings=(f"{_TOOL} aborts on the exported script {error}",))
     q_kvar = theirs.made_kva.imag[:, : len(study.ders)]
-    flows = Flows(study.limits, theirs.v_pu, theirs.loss_kw, q_kvar, 0 * q_kvar)
+    flows = Flows(ours.limits, theirs.v_pu, theirs.loss_kw, q_kvar, 0 * q_kvar)
     metrics, hours = (METRICS[name] for name in FIGURES), ours.step_minutes / 60
     found = {metric.name: metric.total(getattr(flows, metric.series), hours) for metric in metrics}
-    return replace(result, found=found, warnings=tuple(_warnings(study, series, ours, theirs)))
+    found |= {name: getattr(theirs, name) for name in OPERATIONS}
+    warnings = *_warnings(study, series, ours, theirs), *_band_warnings(ours, flows, theirs)
+    return replace(result, found=found, warnings=warnings)
 
 
 def _stride(study: Study, feeder: OpenDssFeeder, settings: Settings) -> int:
@@ -118,6 +126,17 @@ def _warnings(study: Study, series: Series, ours: Run, theirs: Readings) -> Iter
         )
     elif active:
         yield f"{_TOOL} agrees on the loss of the exported script, but not on each unit. {active}"
+
+
+def _band_warnings(ours: Run, flows: Flows, theirs: Readings) -> Iterator[str]:
+    """As in `_warnings`, steps in which Equivar's power flow diverged count for neither."""
+    promised, found = (int(run.violating[ours.converged].sum()) for run in (ours, flows))
+    least = _VIOLATION_MINUTES_A_DAY / _MINUTES_PER_DAY * len(ours.times)
+    if abs(found - promised) > max(least, _VIOLATION_SHARE * promised):
+        yield (
+            f"With the exported script {_TOOL} is out of band in {counted(found, 'step')}, where "
+            f"Equivar has {promised:,}. {_other_taps(ours, theirs)}"
+        ).strip()
 
 
 def _unlike(units: list[str], ours: Matrix, theirs: Matrix, hours: float, unit: str) -> str:

@@ -5,6 +5,7 @@ from math import isclose, sqrt
 from typing import NamedTuple
 
 from equivar.control.der import Der
+from equivar.control.panel import edit_commands
 from equivar.errors import InputError
 from equivar.export.settings import nameplate_kva
 from equivar.feeder.base import Generator
@@ -71,6 +72,12 @@ class Placing:
         if feeder.own_controls == "frozen":
             off += _OTHER_CONTROLS
         lines = [f"BatchEdit {kind}..* enabled=no" for kind in off] + self._released()
+        if edits := edit_commands(self._study.tuning):
+            lines += [
+                "",
+                "! The curves go with these settings of regulators and capacitors.",
+                *edits,
+            ]
         if self._devices:
             verb = "starts" if feeder.live else "holds"
             lines += ["", f"! The study {verb} its taps and capacitors here."]

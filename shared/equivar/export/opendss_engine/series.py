@@ -1,5 +1,6 @@
 """A model and an exported script, run by the engine as a time series, and read after each step."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.positive import reporting_factor
 from equivar.feeder.opendss.script import read_script
 from equivar.plant.opendss.engine import Engine
-from equivar.plant.opendss.switchgear import find_devices, positions
+from equivar.plant.opendss.switchgear import Regulator, find_devices, positions
 from equivar.plant.opendss.wiring import survey
 from equivar.progress import Progress
 from equivar.study.model import Study
@@ -38,6 +39,9 @@ class Readings:
     """[steps, units] by the `units` of the series."""
     positions: dict[str, Vector]
     """[steps] of each regulator's and capacitor's control."""
+    tap_operations: int
+    """From the end of the first step on, as in a `Run`. So are `capacitor_operations`."""
+    capacitor_operations: int
 
 
 class Series:
@@ -76,22 +80,24 @@ class Series:
             np.empty((count, len(self.units)), complex),
             np.empty((count, len(devices))),
         )
+        operations, standing = np.zeros(len(devices), dtype=int), positions(engine, devices)
         for step, clock_s in enumerate(self._clock_s().tolist()):
             progress(_STAGE, step, count)
             self.inputs.apply(step)
-            if self.placing.waits:
-                self._wait_out(step, clock_s)
-            else:
-                self._solve(step, clock_s)
+            for now_s in self._instants_s(clock_s):
+                self._solve(step, now_s)
+                before, standing = standing, positions(engine, devices)
+                operations += np.abs(standing - before).round().astype(int) if step else 0
             volts = engine.vectors()[0]
             v_pu[step] = np.abs(volts[ends[0]] - volts[ends[1]])
             loss_kw[step] = self._to_total * engine.dss.Circuit.Losses()[0] / 1000
             made_kva[step] = [self._made_kva(unit) for unit in self.units]
-            taps[step] = positions(engine, devices)
+            taps[step] = standing
         progress(_STAGE, count, count)
         v_pu /= [port.base_v for port in ports]
         by_name = {device.name: taps[:, n] for n, device in enumerate(devices)}
-        return Readings(v_pu, loss_kw, made_kva, by_name)
+        of_taps = int(operations[[isinstance(device, Regulator) for device in devices]].sum())
+        return Readings(v_pu, loss_kw, made_kva, by_name, of_taps, int(operations.sum()) - of_taps)
 
     def _clock_s(self) -> Vector:
         """[steps] the engine's time. Its shapes have their first point one step after hour 0."""
@@ -101,14 +107,17 @@ class Series:
         midnight = times[0].astype("datetime64[D]") - 1
         return np.asarray((times - midnight) / np.timedelta64(1, "s"))
 
-    def _wait_out(self, step: int, clock_s: float) -> None:
-        """Second by second, but for those in which no control waits and so nothing can change.
+    def _instants_s(self, clock_s: float) -> Iterator[float]:
+        """When to solve in a step. With timed controls it is every second in which any waits.
 
         The engine takes the nearest point of a shape, so a step lies evenly about its time.
         """
+        if not self.placing.waits:
+            yield clock_s
+            return
         now_s, end_s = clock_s - (self._step_s - 1) / 2, clock_s + self._step_s / 2
         while now_s < end_s:
-            self._solve(step, now_s)
+            yield now_s
             if self._engine.dss.CtrlQueue.QueueSize():
                 now_s += 1
             else:
