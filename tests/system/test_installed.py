@@ -75,8 +75,11 @@ def test_the_demo_works_from_a_wheel_and_from_a_git_url(clone, venv, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, clone)
     (wheel,) = tmp_path.glob("*.whl")
     for source in wheel.as_uri(), f"git+file://localhost{clone}":  # older pips need the host
-        venv("pip", "install", "-c", clone / "requirements.lock", f"equivar[trainer] @ {source}")
+        wanted = f"equivar[trainer,opendss] @ {source}"
+        venv("pip", "install", "-c", clone / "requirements.lock", wanted)
         assert_the_demo_works(venv)
+        out = tmp_path / source.partition(":")[0]
+        assert json.loads(venv("equivar", "init", "example:valley", "--out", out, "--json"))["ders"]
         venv("pip", "uninstall", "--yes", "equivar")
 
 

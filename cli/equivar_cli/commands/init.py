@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from equivar.errors import InputError, counted
+from equivar.errors import InputError, counted, listing
 from equivar_cli.options import PATH, json_option
 from equivar_cli.output import print_json, warn
 
@@ -79,7 +79,8 @@ def command(
     """Write a commented study for a feeder, ready to run.
 
     FEEDER is a .toml, .m, .mat, .json or .dss file, or a name such as ieee37, case33bw,
-    pandapower:mv_oberrhein or simbench:1-LV-rural1--2-sw. An existing study is never overwritten.
+    pandapower:mv_oberrhein or simbench:1-LV-rural1--2-sw. With example:valley, a synthetic OpenDSS
+    model with regulators and solar is written beside the study. No file is ever overwritten.
     """
     from equivar.control.der import Band
     from equivar_cli.starter.study import write_study
@@ -98,6 +99,8 @@ def command(
         return
     for paragraph in filter(None, [made.exemption, made.finding]):
         click.echo(f"{paragraph}\n")
+    if made.model_files:
+        click.echo(f"Wrote the synthetic model: {listing(map(str, made.model_files))}.")
     count, study = len(made.ders), shlex.quote(str(path))
     click.echo(
         f"Wrote {path}: {counted(count, 'DER')} and a band of {low:g} to {high:g} p.u. "

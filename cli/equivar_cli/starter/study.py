@@ -13,10 +13,10 @@ import tomli_w
 
 from equivar.control.channels import CAP
 from equivar.control.der import Band, Der
-from equivar.errors import InputError, listing
+from equivar.errors import listing
 from equivar.feeder.base import Feeder, FeederSpec
 from equivar.feeder.levels import nominal_kv, upstream_of_substation
-from equivar.feeder.load import read_feeder
+from equivar.feeder.load import EXAMPLE, read_feeder
 from equivar.files import Folder
 from equivar.plant.base import Scenarios
 from equivar.profiles.load import Setting, load_profiles
@@ -32,6 +32,8 @@ from equivar.study.spec import StudySpec
 from equivar.study.uncertainty import TYPICAL_UNCERTAINTY
 from equivar_cli.starter import sites
 from equivar_cli.starter.band import USUAL, Choice, judge_band, search_band
+from equivar_cli.starter.example import written_example
+from equivar_cli.starter.files import check_new, write_new
 from equivar_cli.starter.periods import own_profiles, profiles_table
 from equivar_cli.starter.trial import Trial, for_trial
 
@@ -72,6 +74,8 @@ class Written:
     exempt: Sequence[str] = ()
     exemption: str = ""
     """Why those buses are not judged."""
+    model_files: Sequence[Path] = ()
+    """Those of the example, which are written beside the study."""
 
 
 def write_study(
@@ -88,8 +92,13 @@ def write_study(
     With no `band`, one is searched for. `rooftop_kw` adds a DER of that peak at every house.
     `curtail` lets every DER that has active power be capped.
     """
-    if os.path.lexists(path):
-        raise InputError(f"{path} already exists. Remove it, or choose another --out.")
+    check_new(path)
+    if source.strip().lower() == EXAMPLE:
+        with written_example(path.parent) as files:
+            made = write_study(
+                str(files[0]), wanted, path, band=band, rooftop_kw=rooftop_kw, curtail=curtail
+            )
+        return replace(made, model_files=files)
     folder = Folder()
     with ambient_stage("Reading the feeder") as progress:
         feeder, options = _as_operated(source, folder, progress)
@@ -115,12 +124,7 @@ def write_study(
     limits = _limits_table(choice, exempt, exemption)
     text = _text(name, _table("[feeder]", source=source) + options, limits, profiles, placed)
     validate(StudySpec, tomllib.loads(text), path.name)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("x", encoding="utf-8") as file:
-            file.write(text)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    write_new(path, text)
     notes = [*feeder.notes, *run.notes, *own.notes]
     if curtail and (powerless := [der.id for der in placed.ders if not der.curtail]):
         notes.append(f"--curtail leaves out {listing(powerless)}, where the peak power is 0.")

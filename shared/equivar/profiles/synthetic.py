@@ -49,6 +49,12 @@ def synthetic_days(
     )
 
 
+def synthetic_shapes(loads: int, households: int, roofs: int, seed: int, days: int) -> Matrix:
+    """By minute: the share of its nominal power that each load draws, and then each roof gives."""
+    noise = np.full(loads, _HOUSEHOLD_NOISE / np.sqrt(households))
+    return _Days(np.ones(loads), noise, np.ones(roofs), seed, DEFAULT_DAY, days)[:]
+
+
 def synthetic_sun(peak_kw: Vector, seed: int, start: date, step_s: int, count: int) -> Table:
     """Solar power alone, as it is at the middle of each step."""
     days = -(-count * step_s // (60 * _MINUTES))
