@@ -15,6 +15,7 @@ from equivar.control.fleet import Fleet
 from equivar.control.inverter import AS_IS
 from equivar.errors import InputError
 from equivar.plant.base import Plant
+from equivar.plant.three_phase.rough import ROUGH_PU, roughly
 from equivar.profiles.schedule import Schedule
 from equivar.progress import Progress, quiet
 from equivar.simulation.compiled_loop import CompiledLoop
@@ -206,7 +207,11 @@ def _controlled(
             source_scale = prod(scales)  # the world's own has the profile's first step in it too
     tail = searched_rounds(rounds, int(loop.delay_rounds.max()))
     width = max(len(plant.nodes) + tail * len(study.ders), _LEAST_CHUNK_WIDTH)
+    # Each round's power flow goes on from the last, so it need be no finer than the fleet's rest.
+    tolerance_pu = min(at_rest, ROUGH_PU) if at_rest > AT_REST_SHARE else 0.0
     for scenarios in study.run.parts(width):
         if source_scale is not None:
             scenarios = with_source_scale(scenarios, source_scale)
-        yield loop.run(scenarios, rounds, at_rest, study.rounds_per_step - rounds)
+        with roughly(plant, tolerance_pu):
+            ends = loop.run(scenarios, rounds, at_rest, study.rounds_per_step - rounds)
+        yield ends

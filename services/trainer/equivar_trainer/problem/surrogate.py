@@ -12,7 +12,8 @@ from equivar.control.channels import Channels
 from equivar.control.der import Ratings
 from equivar.control.limits import Limits
 from equivar.plant.base import Plant, Scenarios, chunks
-from equivar_trainer.channels import AnyPlant, driven_by
+from equivar.plant.three_phase.rough import ROUGH_PU, roughly
+from equivar_trainer.channels import driven_by
 from equivar_trainer.problem.equilibrium import Clipping, Knots, equilibrium
 
 _SENSITIVITY_SAMPLES = 16
@@ -69,17 +70,14 @@ class Surrogate:
         channels: Channels | None = None,
     ) -> None:
         self._channels = channels = channels or Channels.of(ratings, scenarios.der_kw)
-        self._plant, self._scenarios, self._model = (
-            driven_by(channels, plant),
-            scenarios,
-            sensitivities,
-        )
+        self._plant, self._scenarios, self._model = plant, scenarios, sensitivities
+        self._tolerance_pu = 0.0 if scenarios.taps is None else ROUGH_PU
+        """Live controls take many power flows, and their deadbands dwarf what this leaves."""
         self._held, self._switchgear = held, plant.switchgear
         own = np.ones(len(scenarios), dtype=bool)
         for _, rows in variants:
             own[rows] = False
-        self._plants = [(self._plant, np.flatnonzero(own))]
-        self._plants += [(driven_by(channels, other), rows) for other, rows in variants]
+        self._plants = [(plant, np.flatnonzero(own)), *variants]
         self._low, self._high = channels.limits(scenarios.der_kw)
         self._q_kvar = channels.idle(scenarios.der_kw)
         self._solved_kvar = self._q_kvar.copy()
@@ -121,10 +119,12 @@ class Surrogate:
             self._solve(plant, rows[moved[rows]], live=False)
         self.watch(self._watched)
 
-    def _solve(self, plant: AnyPlant, rows: Indices, *, live: bool) -> None:
+    def _solve(self, plant: Plant, rows: Indices, *, live: bool) -> None:
+        driven = driven_by(self._channels, plant)
         for part in (rows[chunk] for chunk in chunks(len(rows), len(plant.nodes))):
             scenarios, q_kvar = self._scenarios[part], self._q_kvar[part]
-            solved = plant.solve(replace(scenarios, taps=None) if live else scenarios, q_kvar)
+            with roughly(plant, self._tolerance_pu):
+                solved = driven.solve(replace(scenarios, taps=None) if live else scenarios, q_kvar)
             self.converged[part], self.loss_kw[part] = solved.converged, solved.loss_kw
             self.ever_converged[part] |= solved.converged
             self._solved_kvar[part] = q_kvar
@@ -197,9 +197,11 @@ class Surrogate:
     def loss_gradient(self, count: int) -> Matrix:
         """g [count, D] of the first scenarios: near the present q, loss ≈ gᵀq + qᵀRq."""
         gradient = np.empty_like(self._q_kvar[:count])
+        driven = driven_by(self._channels, self._plant)
         for part in chunks(count, self._model.dv_dq.size):
             q_kvar = self._q_kvar[part]
-            found = self._plant.linearise(self._scenarios[part], q_kvar).dloss_dq
+            with roughly(self._plant, self._tolerance_pu):
+                found = driven.linearise(self._scenarios[part], q_kvar).dloss_dq
             gradient[part] = np.nan_to_num(found - 2 * q_kvar @ self._model.resistance)
         return gradient
 

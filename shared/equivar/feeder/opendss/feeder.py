@@ -131,9 +131,8 @@ class OpenDssFeeder:
 
     def with_line_impedance(self, factor: float) -> "OpenDssFeeder":
         """Each line is made that much longer, so its capacitance grows too."""
-        engine = self.circuit.start()
-        lines = engine.dss.Lines
-        texts = [f'edit "{name}" length={lines.Length() * factor!r}' for name in engine.each(lines)]
+        lengths = self.circuit.line_lengths.items()
+        texts = [f'edit "{name}" length={length * factor!r}' for name, length in lengths]
         commands = (*self.circuit.commands, *(Command(text, self.name) for text in texts))
         return replace(self, circuit=replace(self.circuit, commands=commands))
 

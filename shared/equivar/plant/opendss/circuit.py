@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,12 @@ class Circuit:
         engine = Engine(self.data)
         engine.run(self.commands)
         return engine
+
+    @cached_property
+    def line_lengths(self) -> dict[str, float]:
+        """Of each enabled line, in its own units."""
+        engine = self.start()
+        return {name: engine.dss.Lines.Length() for name in engine.each(engine.dss.Lines)}
 
     def sharing(self, ders: Collection[str]) -> Sharing:
         """For a plant with DERs of these ids, which replace the generators of the same names."""
