@@ -35,7 +35,10 @@ def command(
 ) -> None:
     """Run a study in this process, and report violations, loss and curtailment."""
     from equivar import load_bundle, load_study, simulate
+    from equivar.control.controller import controllers_for, feeder_tuning
     from equivar.control.inverter import AS_IS
+    from equivar.control.panel import Tuning, changes
+    from equivar.errors import counted, listing
     from equivar.metrics import METRICS
     from equivar.plant.loading import loading_text
     from equivar.simulation.simulate import Control
@@ -49,11 +52,12 @@ def command(
     study = load_study(study_path, run_profiles=profiles)
     control: Control | Literal["as-is"] = None
     title, certified, cautions = IDLE_BASELINE.title, None, []
+    tuning: Tuning = {}
     if models is not None:
         bundle = load_bundle(models)
         control = fleet = bundle.fleet(study, epsilon, force=force)
         title, certified = f"ε = {fleet.epsilon:.3g}", bundle.certificate.admits(fleet.epsilon)
-        cautions = bundle.certificate.warnings(fleet.epsilon)
+        cautions, tuning = bundle.certificate.warnings(fleet.epsilon), fleet.tuning
     warn(cautions)
     with progress_bars() as progress, redirect_stdout(sys.stderr):  # a controller may print
         if controller == AS_IS:
@@ -61,8 +65,12 @@ def command(
         elif controller is not None:
             from equivar.controllers.load import controller_name, load_controller
 
-            control = load_controller(controller, [der.id for der in study.ders], epsilon)
+            der_ids = [der.id for der in study.ders]
+            control = controllers_for(load_controller(controller, der_ids, epsilon), der_ids)
+            tuning = feeder_tuning(control)
             title, certified = f"{controller_name(controller)} (uncertified)", False
+        if tuned := changes(study.panels, tuning):
+            title += ", tuned"
         run = simulate(study, control, progress=progress)
         runs = {}
         if not as_json:
@@ -75,12 +83,19 @@ def command(
     warn(list(dict.fromkeys([*run.warnings, *runs.get(OWN_BASELINE.title, run).notes])))
     label = study.run.profiles.label
     if as_json:
-        labels = {"certified": certified, "warnings": cautions + run.warnings}
+        labels = {"certified": certified, "tuning": tuning, "warnings": cautions + run.warnings}
         print_json({"profiles": label, **run.metrics(), **labels})
         return
     click.echo(f"{study.name}: {len(run.times)} steps of {run.step_minutes:g} min from {label}\n")
     if invented := invented_solar(study):
         click.echo(f"{textwrap.fill(invented, 100)}\n")
+    if tuned:
+        controls = listing(dict.fromkeys(change.control for change in tuned))
+        said = (
+            f'"{title}" runs with the bundle\'s {counted(len(tuned), "new setting")} on '
+            f"{controls}. Every other column has the model's own."
+        )
+        click.echo(f"{textwrap.fill(said, 100)}\n")
     columns = {name: each.metrics() for name, each in runs.items()}
     rows = [
         [metric.label, *(metric.text(figures[name]) for figures in columns.values())]

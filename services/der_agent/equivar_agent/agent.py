@@ -11,7 +11,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from equivar.client.agent import answer_of
+from equivar.client.agent import answer_of, warn_of_tuning
 from equivar.client.link import Link
 from equivar.control.controller import (
     Controllers,
@@ -144,6 +144,7 @@ class OwnAgent(ControllerAgent):
         source = load_controller(controller, der_ids, epsilon, whole_fleet=False)
         super().__init__(link, controller, controllers_for(source, der_ids))
         _log.warning("Uncertified: no stability certificate covers %s", controller)
+        warn_of_tuning(self._controllers)
 
 
 class AsIsAgent(ControllerAgent):

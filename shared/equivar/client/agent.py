@@ -1,12 +1,25 @@
 """Your own control logic as an agent."""
 
+import logging
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
 from equivar.client.link import Link
-from equivar.control.controller import Controller, Controllers, ask, reset_all
+from equivar.control.controller import Controller, Controllers, ask, feeder_tuning, reset_all
+from equivar.errors import listing
 from equivar.wire.agent import Answer, Join, Message, Transport
+
+_log = logging.getLogger(__name__)
+
+
+def warn_of_tuning(controllers: Controllers) -> None:
+    if tuning := feeder_tuning(controllers):
+        _log.warning(
+            "These curves go with new settings on %s, which no agent can make. The grid makes "
+            "them if it runs the same bundle.",
+            listing(tuning),
+        )
 
 
 def answer_of(controllers: Controllers, message: Message) -> Answer:
@@ -58,6 +71,7 @@ class Agent:
         transport: Transport = "websocket",
     ) -> None:
         self._controllers = dict(controllers)
+        warn_of_tuning(self._controllers)
         self._link = Link(url, Join(ders=tuple(controllers)), token, transport)
         self._episode: int | None = None
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from math import inf
 from numbers import Real
@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel, Field
 
 from equivar.control.curves import Curve
+from equivar.control.panel import Tuning
 from equivar.control.rule import step
 from equivar.errors import InputError, listing, suggestion
 
@@ -72,7 +73,8 @@ class Controller(Protocol):
 
     It may also set `memoryless = True`, if its answer depends on neither the past nor the time.
     Rounds in which such a fleet is at rest are then skipped. If it has a method `reset()`, that is
-    called at the start of each run.
+    called at the start of each run. If it has a `feeder_tuning`, as those of a tuned bundle do, a
+    run in this process makes those settings on the feeder's regulators and capacitors.
 
     Examples:
         >>> from equivar import load_study, simulate
@@ -113,6 +115,7 @@ class CurveController:
         epsilon: The share of the way to the curve that q moves in a round.
         watt_curve: Its Volt/Watt curve, if any. `step` then gives a `Setpoint`.
         watt_epsilon: The step size of the cap, if it is not `epsilon`.
+        feeder_tuning: The `tuning` of the fleet that the curves belong to.
 
     Raises:
         InputError: Unless each step size is above 0 and at most 1.
@@ -128,6 +131,7 @@ class CurveController:
     epsilon: float
     watt_curve: Curve | None = None
     watt_epsilon: float | None = None
+    feeder_tuning: Tuning = field(default_factory=dict, hash=False)
     memoryless: ClassVar = True
 
     def __post_init__(self) -> None:
@@ -176,6 +180,19 @@ def controllers_for(source: ControllerSource, der_ids: Sequence[str]) -> dict[st
         if not _is_controller(controller):
             raise InputError(f"the controller of {der_id}: {_fault(controller)}")
     return {der_id: made[der_id] for der_id in der_ids if der_id in made}
+
+
+def feeder_tuning(controllers: Controllers) -> Tuning:
+    """The settings of regulators and capacitors that go with the controllers that have any."""
+    tunings = {der_id: getattr(each, "feeder_tuning", None) for der_id, each in controllers.items()}
+    tuned = {der_id: tuning for der_id, tuning in tunings.items() if tuning}
+    first = next(iter(tuned), "")
+    if others := [der_id for der_id, tuning in tuned.items() if tuning != tuned[first]]:
+        raise InputError(
+            f"the controller of {listing(others)} goes with other settings of regulators and "
+            f"capacitors than that of {first}. Take them from one bundle."
+        )
+    return tuned.get(first, {})
 
 
 def ask(controller: Controller, reading: Reading, der_id: str, round_: int | None) -> Setpoint:

@@ -121,9 +121,12 @@ class Fleet:
         )
 
     def controllers(self) -> dict[str, Controller]:
-        """Each DER's rule as a controller, as in `fleet.controllers() | {"pv740": mine}`."""
+        """Each DER's rule as a controller, as in `fleet.controllers() | {"pv740": mine}`.
+
+        Each carries the fleet's `tuning`, so a run of any of them makes those settings.
+        """
         return {
-            der.id: CurveController(curve, self.epsilon, watt_curve, self.watt_epsilon)
+            der.id: CurveController(curve, self.epsilon, watt_curve, self.watt_epsilon, self.tuning)
             for der, curve, watt_curve in zip_longest(self.ders, self.curves, self.watt_curves)
         }
 

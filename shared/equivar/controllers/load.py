@@ -1,15 +1,18 @@
 """A controller from its name on a command line. This imports the user's code."""
 
+import json
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from equivar.bundle.manifest import curve_file
+from equivar.bundle.manifest import MANIFEST_FILE, Manifest, curve_file
 from equivar.control.controller import ControllerSource, controllers_for
+from equivar.control.panel import Tuning
 from equivar.controllers.onnx_controller import DEFAULT_EPSILON, OnnxController
 from equivar.errors import InputError, listing, suggestion
+from equivar.schema import validate
 
 FORMS = "module:Class, file.py:Class, curve.onnx, or a folder with <DER id>.onnx for each DER"
 
@@ -27,7 +30,8 @@ def load_controller(
     Args:
         text: `module:Class`, `file.py:Class`, an ONNX curve for every DER, or a folder with
             `<DER id>.onnx` for each. In place of a class it may name a function that makes a
-            controller, one controller, or a mapping of them by DER id.
+            controller, one controller, or a mapping of them by DER id. The curves of a tuned
+            bundle's folder keep its settings of regulators and capacitors.
         der_ids: The DERs to check it for.
         epsilon: The step size of ONNX curves. Default: 0.1.
         whole_fleet: If false, a mapping must have each of `der_ids`, and may have others.
@@ -86,7 +90,18 @@ def _curves(path: Path, der_ids: Sequence[str], epsilon: float) -> ControllerSou
     files = {der_id: path / curve_file(der_id) for der_id in der_ids}
     if absent := [file.name for file in files.values() if not file.is_file()]:
         raise InputError(f"{path}: each DER needs a curve, and it lacks {listing(absent)}.")
-    return {der_id: OnnxController(file, epsilon) for der_id, file in files.items()}
+    tuning = _tuning(path / MANIFEST_FILE)
+    return {der_id: OnnxController(file, epsilon, tuning) for der_id, file in files.items()}
+
+
+def _tuning(manifest: Path) -> Tuning:
+    """A folder of curves need not be a bundle, and may hold another tool's manifest."""
+    try:
+        data = json.loads(manifest.read_bytes())
+    except (OSError, ValueError):
+        return {}
+    is_tuned = isinstance(data, dict) and {"feeder_fingerprint", "tuning"} <= data.keys()
+    return validate(Manifest, data, str(manifest)).tuning if is_tuned else {}
 
 
 def _import(place: str, text: str) -> ModuleType:

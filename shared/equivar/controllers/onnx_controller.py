@@ -9,6 +9,7 @@ import numpy as np
 
 from equivar.bundle.runtime import open_session
 from equivar.control.controller import Reading, Setpoint, check_epsilon, follow
+from equivar.control.panel import Tuning
 from equivar.errors import InputError, listing
 
 DEFAULT_EPSILON = 0.1
@@ -28,6 +29,7 @@ class OnnxController:
     Args:
         path: The ONNX file.
         epsilon: The step size ε, above 0 and at most 1. Nothing certifies it.
+        feeder_tuning: The settings of regulators and capacitors that go with the curve.
 
     Raises:
         InputError: If the file is not such a model.
@@ -40,9 +42,14 @@ class OnnxController:
 
     memoryless = True
 
-    def __init__(self, path: str | PathLike[str], epsilon: float = DEFAULT_EPSILON) -> None:
+    def __init__(
+        self,
+        path: str | PathLike[str],
+        epsilon: float = DEFAULT_EPSILON,
+        feeder_tuning: Tuning | None = None,
+    ) -> None:
         check_epsilon(epsilon)
-        self.path, self.epsilon = Path(path), epsilon
+        self.path, self.epsilon, self.feeder_tuning = Path(path), epsilon, feeder_tuning
         self._session = _open(self.path)
         self._inputs = self._find_inputs()
         self._outputs = self._find_outputs()

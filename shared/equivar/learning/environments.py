@@ -48,7 +48,8 @@ class OnEpisodes:
         """The return that `control` earns in the episode of `reset(seed=seed, options=options)`.
 
         `control` is anything that `simulate` takes, such as a trained `Bundle`, or None. It acts in
-        every round, whatever `rounds_per_action` is. The episode under way is not disturbed.
+        every round, whatever `rounds_per_action` is, and with any settings of regulators and
+        capacitors that it has. The episode under way is not disturbed.
         """
         return self._episodes.score(control, seed, options)
 

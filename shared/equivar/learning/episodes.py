@@ -158,9 +158,10 @@ class Episodes:
     def score(self, control: Control, seed: int, options: Mapping[str, Any] | None) -> float:
         """The return of the episode with that seed under `control`, on a world of its own."""
         twin, study = copy(self), self.study
-        twin.world = World(study)  # `reset` replaces all else that an episode changes
         fleet = fresh(resolved(control, study))
         agents = agents_for(Fleet.uncontrolled(study.ders) if fleet is None else fleet, study.ders)
+        twin.study = study.tuned(agents.tuning)
+        twin.world = World(twin.study)  # `reset` replaces all else that an episode changes
         twin.reset(seed, options, np.random.default_rng())
         total, is_last = 0.0, False
         while not is_last:

@@ -8,7 +8,14 @@ import numpy as np
 
 from equivar.arrays import Vector
 from equivar.control.channels import Channels
-from equivar.control.controller import ControllerSource, Reading, ask, controllers_for, reset_all
+from equivar.control.controller import (
+    ControllerSource,
+    Reading,
+    ask,
+    controllers_for,
+    feeder_tuning,
+    reset_all,
+)
 from equivar.control.der import Der
 from equivar.control.fleet import Fleet
 from equivar.control.rule import step_each
@@ -79,7 +86,7 @@ def power_readings(world: RunningPlant) -> dict[int, dict[str, float]]:
 
 class CurveAgents:
     def __init__(self, fleet: Fleet) -> None:
-        self.fleet = fleet
+        self.fleet, self.tuning = fleet, fleet.tuning
 
     def answers(self, world: RunningPlant) -> tuple[Vector, Vector]:
         fleet, v_pu = self.fleet, world.measure()
@@ -97,6 +104,7 @@ class OwnAgents:
     def __init__(self, source: ControllerSource, ders: Sequence[Der]) -> None:
         self._places = {der.id: n for n, der in enumerate(ders)}
         self._controllers = controllers_for(source, list(self._places))
+        self.tuning = feeder_tuning(self._controllers)
         reset_all(self._controllers)
         self._first_refusals: dict[str, str] = {}
 
@@ -147,7 +155,10 @@ class OwnAgents:
 
 
 def agents_for(control: Fleet | ControllerSource, ders: Sequence[Der]) -> CurveAgents | OwnAgents:
-    """The agents of a fleet of curves or of any controllers, matched to `ders` by id."""
+    """The agents of a fleet of curves or of any controllers, matched to `ders` by id.
+
+    Their `tuning` is for the caller to make on the feeder.
+    """
     if isinstance(control, Fleet):
         return CurveAgents(control.matched(ders))
     return OwnAgents(control, ders)

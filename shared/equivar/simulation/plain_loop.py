@@ -120,7 +120,9 @@ def emulate(
     progress: Progress = quiet,
 ) -> Run:
     """As `simulate`, always round by round in Python."""
-    agents, world, total = agents_for(fleet, study.ders), World(study), len(study.run)
+    agents = agents_for(fleet, study.ders)
+    study = study.tuned(agents.tuning)
+    world, total = World(study), len(study.run)
     tally = Tally(study, world.plant.nodes, keep_setpoints)
     first_seen: dict[str, int] = {}
     watch = None
