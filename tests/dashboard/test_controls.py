@@ -2,16 +2,24 @@
 
 from playwright.sync_api import expect
 
+from tests.helpers import droop_bundle
 from tests.simulation.test_timed import timed_study
 
 
-def test_a_regulator_counts_down_and_its_taps_are_drawn(start_equivar, visit, tmp_path):
-    stack = start_equivar(timed_study(tmp_path).path, external=["*"])
+def test_a_tuned_regulator_shows_its_settings_counts_down_and_its_taps_are_drawn(
+    start_equivar, visit, tmp_path
+):
+    study = timed_study(tmp_path)
+    droop_bundle(study.tuned({"regcontrol.r": {"delay": 50}})).save(tmp_path / "tuned")
+    stack = start_equivar(study.path, models=tmp_path / "tuned", external=["*"])
     stack.client.reset()
     stack.client.add_load("far", p_kw=0, q_kvar=900)
     stack.client.run_rounds(20)
     page = visit(stack.url)
-    expect(page.locator("#control-list li")).to_contain_text("moves in 30 s")
+    expect(page.locator("#control-list > li")).to_contain_text("moves in 40 s")
+    expect(page.locator("#control-list .tuned")).to_have_text(["delay 50 s (model: 40)"])
+    expect(page.locator("#control-list .settings")).to_contain_text("set point 120 V")
+    expect(page.locator("#bundle")).to_contain_text("1 control tuned")
 
     (control,) = stack.client.run_rounds(120).controls
     expect(page.locator("#control-list .warn")).to_be_hidden()

@@ -6,6 +6,8 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx
 
@@ -28,6 +30,26 @@ EVENING = 1140
 def free_port():
     with listen(LOOPBACK, 0) as listener:
         return listener.getsockname()[1]
+
+
+class Trainer:
+    """Serves bundles' files at the trainer's paths."""
+
+    def __init__(self, folder):
+        self._bundles = folder / "v1" / "bundles"
+        handler = partial(SimpleHTTPRequestHandler, directory=folder)
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.05,)).start()
+
+    def publish(self, bundle):
+        for name in bundle.manifest.id, "current":
+            bundle.save(self._bundles / name / "files")
+        return self._bundles / bundle.manifest.id / "files"
+
+    def stop(self):
+        self._server.shutdown()
+        self._server.server_close()
 
 
 class Rig(ExitStack):

@@ -1,7 +1,4 @@
-import threading
 from dataclasses import replace
-from functools import partial
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -14,32 +11,6 @@ from equivar_grid.runs.replay import replay
 from tests.grid.rig import DERS
 from tests.helpers import droop_bundle, two_input_bundle
 from tests.waiting import until
-
-
-class Trainer:
-    """Serves bundles' files at the trainer's paths."""
-
-    def __init__(self, folder):
-        self._bundles = folder / "v1" / "bundles"
-        handler = partial(SimpleHTTPRequestHandler, directory=folder)
-        self._server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
-        threading.Thread(target=self._server.serve_forever, args=(0.05,)).start()
-
-    def publish(self, bundle):
-        for name in bundle.manifest.id, "current":
-            bundle.save(self._bundles / name / "files")
-        return self._bundles / bundle.manifest.id / "files"
-
-    def stop(self):
-        self._server.shutdown()
-        self._server.server_close()
-
-
-@pytest.fixture
-def trainer(tmp_path):
-    yield (started := Trainer(tmp_path / "trainer"))
-    started.stop()
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from equivar.errors import listing
 from equivar.web.bind import LOOPBACK
 from equivar_cli.options import (
     PATH,
@@ -104,7 +105,7 @@ def _bundle(stack: "Stack") -> dict[str, Any]:
     active = stack.client.bundle()
     if not stack.settings.models:  # it has only now been trained
         warn(active.certificate.warnings(active.epsilon))
-    found = active.model_dump(include={"id", "method", "epsilon"})
+    found = active.model_dump(include={"id", "method", "epsilon", "tuning"})
     return found | {"origin": _origin(stack, active.id)}
 
 
@@ -115,6 +116,7 @@ def _print_running(stack: "Stack", bundle: dict[str, Any] | None) -> None:
     lines = {
         "Controller": None if bundle else "as-is: what the feeder's own model sets",
         "Bundle": bundle and "{id}, {method}, ε = {epsilon:.3g}: {origin}".format(**bundle),
+        "Tuned": bundle and listing(bundle["tuning"]),
         "Dashboard": stack.dashboard_url,
         "API": f"{stack.url}/docs",
         "Trainer": stack.trainer and f"{stack.trainer_url}/v1/bundles",

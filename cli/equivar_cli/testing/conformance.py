@@ -85,7 +85,9 @@ class _Trial:
             [ders[i].q_max_kvar - ders[i].q_min_kvar for i in der_ids]
             + [ders[i].p_peak_kw for i in self._capped]
         )
-        probe = Probe.of(stack.study, der_ids[0])
+        tuning = self._grid.bundle().tuning if self._grid.state().bundle else {}
+        self._study = stack.study.tuned(tuning)
+        probe = Probe.of(self._study, der_ids[0])
         band = probe.band
         self._width = band.v_max_pu - band.v_min_pu
         self._sag = probe.load_for(band.v_min_pu - BEYOND_BAND * self._width)
@@ -148,7 +150,7 @@ class _Trial:
     def curtail(self) -> str:
         if not self._capped:
             return "no DER under test has curtail."
-        probe = Probe.in_sun(self._stack.study, self._capped[0])
+        probe = Probe.in_sun(self._study, self._capped[0])
         swell = probe.load_for(probe.band.v_max_pu + self._width)
         self._grid.set_clock("paused", step=probe.step, hold=True)
         try:

@@ -1,11 +1,12 @@
-"""The grid's feeder as it would now be with idle DERs."""
+"""The grid's feeder as it would now be with idle DERs, and with no bundle's settings."""
 
 import numpy as np
 
+from equivar.feeder.base import Feeder
 from equivar.plant.base import completed
 from equivar.simulation.running_plant import ENDLESS_ROUNDS, RunningPlant
 from equivar.simulation.timeline import Conditions
-from equivar.simulation.world import Topology, World
+from equivar.simulation.world import World
 
 
 class IdleFeeder:
@@ -13,7 +14,7 @@ class IdleFeeder:
 
     def __init__(self, world: World) -> None:
         self._world = world
-        self._under: tuple[Topology, Conditions] | None = None
+        self._under: tuple[Feeder, Conditions] | None = None
         self._running: RunningPlant
 
     def note_round(self) -> None:
@@ -22,19 +23,18 @@ class IdleFeeder:
             self.now()
 
     def now(self) -> RunningPlant:
-        world, under = self._world, self._under
+        world, under, feeder = self._world, self._under, self._world.topology.feeder
         if under is None or under[1] is not world.conditions:
-            if under and under[0] is world.topology:
+            if under and under[0] is feeder:
                 self._run_to(world.changed_round)
                 plant = self._running.plant
             else:
-                model = world.study.spec.feeder.model
-                plant = completed(world.topology.feeder.plant(world.ders, model))
+                plant = completed(feeder.plant(world.ders, world.study.spec.feeder.model))
             idle = np.zeros(len(world.ders))
             self._running = RunningPlant(
                 plant, world.scenario, world.ders, ENDLESS_ROUNDS, idle, round_=world.changed_round
             )
-            self._under = world.topology, world.conditions
+            self._under = feeder, world.conditions
         self._run_to(world.round)
         return self._running
 

@@ -1,10 +1,11 @@
-"""Which bundle the fleet runs, and switching all of it to another at one round."""
+"""Which bundle the fleet runs, and switching to another's curves and settings at one round."""
 
 import asyncio
 import logging
 from dataclasses import dataclass
 from itertools import compress
 from time import monotonic
+from typing import Self
 
 from pydantic import ValidationError
 
@@ -15,6 +16,7 @@ from equivar.client.link import back_off_s
 from equivar.control.fleet import Fleet
 from equivar.errors import EquivarError, InputError, listing
 from equivar.simulation.stability import StabilityWatch
+from equivar.study.model import Study
 from equivar.web.problems import Problem
 from equivar_grid.agents.session import Session
 from equivar_grid.grid import Grid
@@ -36,6 +38,13 @@ class Release:
     """With the manifest."""
     watch: StabilityWatch
 
+    @classmethod
+    def of(cls, bundle: Bundle, study: Study, epsilon: float | None, force: bool) -> Self:
+        """Refuses a bundle for another feeder, DERs or controls, or that does not admit the ε."""
+        fleet = bundle.fleet(study, epsilon, force=force)
+        files = {**bundle.files, MANIFEST_FILE: bundle.manifest.model_dump_json().encode()}
+        return cls(bundle.manifest.id, bundle, fleet, files, StabilityWatch(fleet))
+
 
 class Rollout:
     def __init__(
@@ -49,10 +58,7 @@ class Rollout:
         """Why the trainer's bundle could not be taken up."""
 
     def prepare(self, bundle: Bundle) -> Release:
-        """Refuses a bundle for another feeder or other DERs, or one that does not admit the ε."""
-        fleet = bundle.fleet(self._grid.world.study, self.epsilon, force=self.force)
-        files = {**bundle.files, MANIFEST_FILE: bundle.manifest.model_dump_json().encode()}
-        return Release(bundle.manifest.id, bundle, fleet, files, StabilityWatch(fleet))
+        return Release.of(bundle, self._grid.world.study, self.epsilon, self.force)
 
     def activate(self, release: Release) -> None:
         """Call between rounds."""
@@ -71,7 +77,7 @@ class Rollout:
     async def find(self, bundle_id: str) -> Release:
         if release := self.held(bundle_id):
             return release
-        return self.prepare(await asyncio.to_thread(_download, self.require_trainer(), bundle_id))
+        return self.prepare(await asyncio.to_thread(download, self.require_trainer(), bundle_id))
 
     async def roll_out(self, release: Release) -> None:
         """Switch once every living agent holds the bundle. If one cannot, nothing changes."""
@@ -122,10 +128,12 @@ class Rollout:
                 )
 
     def _record(self, release: Release) -> None:
+        """All of a switch that a failed transaction undoes."""
         grid, settings, previous = self._grid, self._grid.settings, self.active or self.previous
         if settings.bundle != release.id:
             settings.bundle, settings.bundle_round = release.id, grid.world.round
         settings.previous_bundle = previous.id if previous else None
+        grid.world.retune(release.fleet.tuning)
         grid.recorder.add_bundle(release.id, release.fleet.epsilon, release.files)
 
     def _switch_to(self, release: Release) -> None:
@@ -145,7 +153,7 @@ class Rollout:
         return [s for s in living if s.considered != release.id or release.id not in s.bundles]
 
 
-def _download(trainer: Service, bundle_id: str) -> Bundle:
+def download(trainer: Service, bundle_id: str) -> Bundle:
     # By its id, as "current" may move on between two files.
     manifest = trainer.request("GET", f"/v1/bundles/{bundle_id}/files/{MANIFEST_FILE}", timeout=3)
     origin = f"bundle {bundle_id} from {trainer.url}"

@@ -9,14 +9,15 @@ from pathlib import Path
 
 from equivar.bundle.store import Bundle
 from equivar.client.http import Service
-from equivar.errors import InputError
+from equivar.errors import EquivarError, InputError
+from equivar.simulation.snapshot import Snapshot, beginning
 from equivar.simulation.world import World
 from equivar.study.as_is import as_is
 from equivar.study.model import Study
 from equivar.wire.agent import OwnSettings
 from equivar.wire.grid import Mode
 from equivar_grid.grid import Grid
-from equivar_grid.rollout import Rollout
+from equivar_grid.rollout import Release, Rollout, download
 from equivar_grid.runs.format import Checkpoint, Settings, study_digest, way_forward
 from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.recorder import Recorder
@@ -77,7 +78,13 @@ class GridService:
             if settings.bundle != settings.launch_bundle:
                 previous, active = active, options.models
 
-        world = World(study, checkpoint.world if checkpoint else None)
+        release = Release.of(active, study, options.epsilon, options.force) if active else None
+        if trainer and study.panels and not (release or checkpoint):
+            with suppress(EquivarError):  # `adopt` tries again, and says what is wrong
+                current = download(trainer, "current")
+                release = Release.of(current, study, options.epsilon, options.force)
+
+        world = World(study, checkpoint.world if checkpoint else _start(study, release))
         totals = resumed_totals(checkpoint, world) if checkpoint else None
         recorder = Recorder(self._writer, world, settings, digest, totals)
         self.grid = Grid(world, settings, recorder, options.deadline_s)
@@ -85,8 +92,8 @@ class GridService:
         self.views = Views(self.grid, self.rollout, options.as_is)
         with suppress(InputError):  # under a new ε there may be no way back to it
             self.rollout.previous = self.rollout.prepare(previous) if previous else None
-        if active:
-            self.rollout.activate(self.rollout.prepare(active))
+        if release:
+            self.rollout.activate(release)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -126,6 +133,13 @@ class GridService:
                 if warning not in logged:
                     _log.warning(warning, extra={"round": self.grid.world.round})
             logged = present
+
+
+def _start(study: Study, release: Release | None) -> Snapshot:
+    """As in `simulate`, no control first acts or arms on settings that the bundle replaces."""
+    start = beginning(len(study.ders), study.spec.event)
+    start.tuning = release.fleet.tuning if release else {}
+    return start
 
 
 def _checkpoint_of(digest: str, reader: Reader) -> Checkpoint | None:

@@ -8,6 +8,7 @@ from typing import Any
 from equivar.arrays import Vector
 from equivar.control.certificate import Certificate
 from equivar.control.channels import CAP
+from equivar.control.panel import TITLES, Panel
 from equivar.errors import listing
 from equivar.feeder.layout import positions
 from equivar.plant.base import Solutions
@@ -234,6 +235,7 @@ class Views:
 
     def _controls(self) -> list[wire.Control]:
         gear, hunting = self._world.plant.switchgear, self._grid.hunts.hunting(self._world)
+        settings = {panel.name: self._settings(panel) for panel in self._study.panels}
         return [
             wire.Control(
                 name=name,
@@ -242,9 +244,19 @@ class Views:
                 operations=int(gear.operations[n]),
                 hunting=name in hunting,
                 moves_in_s=finite(gear.timers_s[MOVE, n]),
+                settings=settings[name],
             )
             for n, name in enumerate(gear.names)
         ]
+
+    def _settings(self, panel: Panel) -> dict[str, wire.PanelSetting]:
+        tuned = self._world.topology.tuning.get(panel.name, {})
+        return {
+            key: wire.PanelSetting(
+                title=TITLES[key], value=tuned.get(key, own), own_value=own, unit=panel.unit_of(key)
+            )
+            for key, own in panel.settings.items()
+        }
 
     def _omitted_cap_warnings(self) -> list[str]:
         hub = self._grid.hub

@@ -7,6 +7,7 @@ from math import inf, isinf
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from equivar.control.panel import Tuning
 from equivar.plant.base import Switchgear
 from equivar.plant.timers import DEAD, MOVE, TURN
 from equivar.simulation.timeline import Entry
@@ -45,6 +46,8 @@ class Snapshot(BaseModel):
     """Of the random events, if it is not the study's."""
     p_max_kw: dict[str, float] = Field(default={}, exclude_if=lambda caps: not caps)
     """By DER id, for those that have a cap."""
+    tuning: Tuning = Field(default={}, exclude_if=lambda tuning: not tuning)
+    """The settings of regulators and capacitors that are made on top of the study's."""
 
 
 def beginning(ders: int, events: Sequence[Event]) -> Snapshot:

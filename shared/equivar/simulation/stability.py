@@ -8,8 +8,9 @@ from equivar.arrays import Vector
 from equivar.control.certificate import Loop, loop_matrix
 from equivar.control.fleet import Fleet
 from equivar.errors import counted
+from equivar.feeder.base import Feeder
 from equivar.simulation.settling import keeps_swinging, tail_rounds
-from equivar.simulation.world import Topology, World
+from equivar.simulation.world import World
 
 _TURNS_PER_DISTURBANCE = 2
 """A q may turn to meet a disturbance, and turn again after overshooting."""
@@ -18,7 +19,7 @@ _TURNS_PER_DISTURBANCE = 2
 class StabilityWatch:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._loop: tuple[Topology, Loop] | None = None
+        self._loop: tuple[Feeder, Loop] | None = None
 
     def warnings(self, world: World) -> list[str]:
         found, epsilon = [], self._fleet.epsilons.max()
@@ -38,13 +39,14 @@ class StabilityWatch:
         return found
 
     def _loop_of(self, world: World) -> Loop:
-        if self._loop is None or self._loop[0] is not world.topology:
+        feeder = world.topology.feeder
+        if self._loop is None or self._loop[0] is not feeder:
             # A plant of its own, so that asking never disturbs the one that is running.
-            plant = world.topology.feeder.plant(world.study.ders, world.study.spec.feeder.model)
+            plant = feeder.plant(world.study.ders, world.study.spec.feeder.model)
             model, fleet = plant.linear_model(), self._fleet
             matrix = loop_matrix(model.reactance, model.dv_dp, fleet.curtailing)
             loop = Loop.of(matrix, fleet.all_slopes())
-            self._loop = world.topology, loop
+            self._loop = feeder, loop
         return self._loop[1]
 
 

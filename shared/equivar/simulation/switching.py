@@ -9,6 +9,7 @@ from equivar.arrays import Indices, Matrix
 from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import listing
 from equivar.plant.base import Switchgear
+from equivar.simulation.timeline import Conditions
 from equivar.simulation.world import World
 
 HUNTING_OPERATIONS = 6
@@ -60,15 +61,15 @@ class HuntWatch:
 
     def __init__(self) -> None:
         self._last: Switchgear | None = None
-        self._steady_since: tuple[int, Switchgear] | None = None
+        self._steady_since: tuple[Conditions, Switchgear] | None = None
         self._hunted_round: dict[str, int] = {}
 
     def note(self, world: World) -> None:
         gear = world.plant.switchgear
         if not gear.names:
             return
-        if self._steady_since is None or self._steady_since[0] != world.changed_round:
-            self._steady_since = world.changed_round, gear
+        if self._steady_since is None or self._steady_since[0] is not world.conditions:
+            self._steady_since = world.conditions, gear
         start, last = self._steady_since[1], self._last
         undone = gear.operations - start.operations - np.abs(gear.positions - start.positions)
         hunting = gear.hunts > 0

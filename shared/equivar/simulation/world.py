@@ -9,9 +9,10 @@ from math import isnan
 import numpy as np
 
 from equivar.arrays import Flags, Indices, Vector
+from equivar.control.panel import Tuning
 from equivar.errors import InputError, suggestion
 from equivar.feeder.base import Feeder
-from equivar.plant.base import Plant, Scenarios, completed
+from equivar.plant.base import Plant, Scenarios
 from equivar.simulation.clock import ROUND, When, find_position, step_start
 from equivar.simulation.running_plant import RunningPlant, Sample, checked_setpoints
 from equivar.simulation.snapshot import (
@@ -31,11 +32,14 @@ from equivar.study.model import Study
 class Topology:
     switches: dict[str, bool]
     feeder: Feeder
+    """As switched, with the study's settings."""
     plant: Plant
+    tuning: Tuning
+    """The settings that `plant` has on top of those."""
 
 
 class World(RunningPlant):
-    """Adds events, faults, switching and silent agents to a `RunningPlant`."""
+    """Adds events, faults, switching, new settings and silent agents to a `RunningPlant`."""
 
     silent_rounds: Indices
     entries: dict[int, Entry]
@@ -43,7 +47,8 @@ class World(RunningPlant):
 
     def __init__(self, study: Study, start: Snapshot | None = None) -> None:
         self.study = study
-        self._unswitched = Topology({}, study.feeder, study.plant())
+        start = start or beginning(len(study.ders), study.spec.event)
+        self._unswitched = self._topology({}, start.tuning)
         self._settled_gear = self._unswitched.plant.switchgear
         self._none_silent = np.zeros(len(study.ders), dtype=np.int64)
         self._base = -1, study.run[0:1]
@@ -55,7 +60,7 @@ class World(RunningPlant):
                 for d in study.ders
             ]
         )
-        self._begin(start or beginning(len(study.ders), study.spec.event), self._unswitched)
+        self._begin(start)
 
     @property
     def seed(self) -> int:
@@ -73,9 +78,10 @@ class World(RunningPlant):
     def restore(self, start: Snapshot) -> None:
         """Become what `World(study, start)` would be."""
         home = self._unswitched
-        if not home.plant.is_compiled:  # an engine remembers its last solution
-            home = self._unswitched = replace(home, plant=self.study.plant())
-        self._begin(start, home)
+        # An engine remembers its last solution.
+        if not home.plant.is_compiled or home.tuning != start.tuning:
+            self._unswitched = self._topology({}, start.tuning)
+        self._begin(start)
 
     def reset(
         self,
@@ -91,7 +97,7 @@ class World(RunningPlant):
         """Start again at round 0, as if nothing had happened. An `InputError` changes nothing.
 
         What is left out is as in a new `World`: step 0, the study's seed and events, q at 0, and
-        live controls starting from where the model settles.
+        live controls starting from where the model settles. They keep the settings in force.
         """
         study = self.study
         if seed is not None and seed < 0:
@@ -102,7 +108,7 @@ class World(RunningPlant):
             check_event(event, study.feeder, study.ders, len(study.run))
         start = beginning(len(study.ders), study.spec.event if events is None else events)
         start.position = find_position(study, step, time) or 0
-        start.hold, start.seed = hold, seed
+        start.hold, start.seed, start.tuning = hold, seed, self.topology.tuning
         if q_kvar:
             start.q_kvar = self._first_setpoints(q_kvar, start)
         if taps:
@@ -176,6 +182,15 @@ class World(RunningPlant):
             self.hold = hold
             self._refresh()
 
+    def retune(self, tuning: Tuning) -> None:
+        """Give regulators and capacitors the study's settings, and those on top, from this round.
+
+        Taps, counts and running timers stay as they are. An `InputError` changes nothing.
+        """
+        if tuning != (now := self.topology).tuning:
+            self._move_to(replace(now, plant=self._plant(now.feeder, tuning), tuning=tuning))
+            self._refresh()
+
     def snapshot(self, *, with_past: bool = True) -> Snapshot:
         return Snapshot.model_construct(
             round=self.round,
@@ -190,6 +205,7 @@ class World(RunningPlant):
             controls=control_states(self.plant.switchgear),
             seed=self._seed,
             p_max_kw=self.caps_by_id() if self.moves_power else {},
+            tuning=self.topology.tuning,
         )
 
     def caps_by_id(self) -> dict[str, float]:
@@ -197,11 +213,13 @@ class World(RunningPlant):
         caps = zip(self.ders, self.p_max_kw.tolist(), strict=True)
         return {der.id: kw for der, kw in caps if kw < np.inf}
 
-    def _begin(self, start: Snapshot, unswitched: Topology) -> None:
+    def _begin(self, start: Snapshot) -> None:
         study = self.study
         if not len(start.q_kvar) == len(start.silent_rounds) == len(study.ders):
             raise InputError(f"the snapshot is not of this study's {len(study.ders)} DERs.")
-        self.topology = self._topology(start.switches) if start.switches else unswitched
+        self.topology = (
+            self._topology(start.switches, start.tuning) if start.switches else self._unswitched
+        )
         self.topology.plant.switchgear = with_states(self._settled_gear, start.controls)
         self.silent_rounds = np.array(start.silent_rounds)
         """[D] rounds in a row without a setpoint."""
@@ -279,11 +297,8 @@ class World(RunningPlant):
         self.conditions = self._conditions(self.entries)
         self.blocked_switching = None
         if self.conditions.switches != self.topology.switches:
-            controls = control_states(self.plant.switchgear)
             try:
-                self.topology = self._topology(self.conditions.switches)
-                self.plant = self.topology.plant
-                self.plant.switchgear = with_states(self.plant.switchgear, controls)
+                self._move_to(self._topology(self.conditions.switches, self.topology.tuning))
             except InputError as error:
                 self.blocked_switching = f"The lines stay as they were, because {error}"
         return self.conditions.scenario, self.conditions.steady_rounds
@@ -294,9 +309,15 @@ class World(RunningPlant):
         base = self._base[1]
         return Conditions(self.study, entries.values(), self.round, self.position, base, self._seed)
 
-    def _topology(self, switches: dict[str, bool]) -> Topology:
-        study = self.study
-        feeder = study.feeder.switched(switches) if switches else study.feeder
-        return Topology(
-            switches, feeder, completed(feeder.plant(study.ders, study.spec.feeder.model))
-        )
+    def _topology(self, switches: dict[str, bool], tuning: Tuning) -> Topology:
+        feeder = self.study.feeder.switched(switches) if switches else self.study.feeder
+        return Topology(switches, feeder, self._plant(feeder, tuning), tuning)
+
+    def _plant(self, feeder: Feeder, tuning: Tuning) -> Plant:
+        return replace(self.study, feeder=feeder).tuned(tuning).plant()
+
+    def _move_to(self, topology: Topology) -> None:
+        """Each control goes on from where it stands."""
+        controls = control_states(self.plant.switchgear)
+        self.topology, self.plant = topology, topology.plant
+        self.plant.switchgear = with_states(self.plant.switchgear, controls)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, StrictBool, create_model
 
 from equivar.control.certificate import Certificate
 from equivar.control.der import Band, Der
+from equivar.control.panel import Tuning, Unit
 from equivar.errors import InputError
 from equivar.metrics import METRICS, Sum
 from equivar.schema import Section
@@ -76,6 +77,7 @@ class RolloutRequest(Section):
 
 class JobRequest(Section):
     method: Name | None = None
+    tune: list[Name] | None = None
 
 
 class Clock(BaseModel):
@@ -91,7 +93,7 @@ class Clock(BaseModel):
 
 
 class Twin(BaseModel):
-    """The same feeder, profile and events with the DERs idle."""
+    """The same feeder, profile and events with the DERs idle, and the model's own settings."""
 
     converged: bool
     loss_kw: float | None
@@ -103,6 +105,15 @@ class Twin(BaseModel):
     loading_max_percent: float | None = None
     """Of the worst line or transformer. Null also where the feeder gives no ratings."""
     loading_max_branch: str | None = None
+
+
+class PanelSetting(BaseModel):
+    title: str
+    value: float
+    """In force."""
+    own_value: float
+    """The model's own, which it has unless the active bundle tunes it."""
+    unit: Unit
 
 
 class Control(BaseModel):
@@ -117,6 +128,8 @@ class Control(BaseModel):
     """Whether it moved back and forth in the last minute of rounds."""
     moves_in_s: float | None = None
     """What is left of its delay, while a timed control is counting down."""
+    settings: dict[str, PanelSetting] = {}
+    """By OpenDSS's names, such as `vreg`."""
 
 
 class State(Clock, Twin):
@@ -275,6 +288,8 @@ class BundleInfo(BaseModel):
     """With "p" if its curves cap that too."""
     uncertainty: dict[str, float] = {}
     """The errors that the curves were trained for."""
+    tuning: Tuning = {}
+    """The settings that it makes on regulators and capacitors, by control."""
 
 
 class CurvesByPower(BaseModel):

@@ -1,7 +1,7 @@
 """What a run's rows do not hold: time, load, solar, and the feeder without control.
 
-A `World` with idle DERs is led through the run's changes. That costs a power flow for each change
-of the conditions, not for each round.
+A `World` with idle DERs and no bundle's settings is led through the run's changes. That costs a
+power flow for each change of the conditions, not for each round.
 """
 
 import asyncio
@@ -40,7 +40,8 @@ class Twin:
     def __init__(self, study: Study, header: Header) -> None:
         none = [0] * len(study.ders)
         idle = {"q_kvar": [0.0] * len(none), "silent_rounds": none, "controls": {}, "p_max_kw": {}}
-        self._world = World(without_settings(study), header.start.model_copy(update=idle))
+        start = header.start.model_copy(update=idle | {"tuning": {}})
+        self._world = World(without_settings(study), start)
         self._nodes, self._first_round = header.nodes, header.start.round
         self._stretch = np.dtype(
             [

@@ -33,7 +33,7 @@ def router(service: GridService) -> APIRouter:
 
     @routes.get("/bundle")
     async def bundle() -> wire.BundleInfo:
-        """The bundle that the fleet runs, with its ε and its certificate."""
+        """The bundle that the fleet runs, with its ε, its certificate and any tuned settings."""
         release, settings = active(), service.grid.settings
         return wire.BundleInfo(
             id=release.id,
@@ -45,13 +45,14 @@ def router(service: GridService) -> APIRouter:
             inputs=list(release.bundle.inputs),
             outputs=["q", "p"] if release.fleet.curtails else ["q"],
             uncertainty=release.bundle.manifest.uncertainty,
+            tuning=release.fleet.tuning,
         )
 
     @routes.put("/bundle")
     async def roll_out(
         request: Annotated[wire.RolloutRequest, examples.ROLL_OUT],
     ) -> wire.BundleInfo:
-        """Switch the whole fleet to one of the trainer's bundles, at one round."""
+        """Switch all curves and settings to those of one of the trainer's bundles, at one round."""
         try:
             release = await rollout.find(request.id)
         except RefusedError as error:
@@ -61,7 +62,7 @@ def router(service: GridService) -> APIRouter:
 
     @routes.post("/bundle/rollback")
     async def roll_back() -> wire.BundleInfo:
-        """Switch the whole fleet back to the previous bundle. This needs no trainer."""
+        """Switch all curves and settings back to the previous bundle's. This needs no trainer."""
         if rollout.previous is None:
             raise Problem(409, "There is no earlier bundle to go back to.")
         await rollout.roll_out(rollout.previous)

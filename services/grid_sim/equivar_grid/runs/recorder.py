@@ -76,9 +76,11 @@ class Recorder:
         self._run_bytes += _CHANGE_BYTES + len(str(data))
 
     def add_bundle(self, bundle_id: str, epsilon: float, files: Mapping[str, bytes]) -> None:
+        """Call once the world has its settings."""
         self._bundle = bundle_id, epsilon, files
         self._batch.bundles[bundle_id] = files
-        self.add_change("bundle", {"id": bundle_id, "epsilon": epsilon})
+        settings = {"tuning": tuning} if (tuning := self._world.topology.tuning) else {}
+        self.add_change("bundle", {"id": bundle_id, "epsilon": epsilon, **settings})
 
     async def flush(self) -> None:
         """Return once all that was added is on disk, or `problem` says why it is not."""

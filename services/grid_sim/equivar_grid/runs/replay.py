@@ -90,7 +90,7 @@ def replay(
 
 
 def apply_change(world: World, change: Change) -> None:
-    """Do to `world` what a recorded change did to the grid's."""
+    """Do to `world` what a recorded change did to the grid's, unless it is of the bundle."""
     data = change.data
     if change.type == "add":
         world.add(_EVENT.validate_python(data["event"]))
@@ -122,6 +122,7 @@ class _Player:
             self._curves = [OnnxCurve(files[curve_file(der.id)]) for der in world.study.ders]
             capped = np.array([curve.caps_power for curve in self._curves])
             self._channels = Channels.capping(world.ratings, capped)
+            world.retune(data.get("tuning", {}))
 
     def setpoints(self, row: Rows) -> tuple[Vector, Vector | None]:
         world, v_pu, p_kw = self.world, self.world.measure(), self.world.scenario.der_kw[0]

@@ -12,7 +12,7 @@ const MARK_WORDS = {
   start: ({ event }) => `Began: ${describe(event)}`,
   end: ({ event }) => `Ended: ${describe(event)}`,
   seek: () => "The clock was moved",
-  bundle: () => "The curves changed",
+  bundle: () => "The bundle changed",
 };
 
 export const roundsText = (after, last) =>

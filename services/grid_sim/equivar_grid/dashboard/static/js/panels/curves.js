@@ -12,6 +12,11 @@ const short = (id) => id.slice(0, 8);
 const rough = (value) => plain(Number(value.toPrecision(3)));
 const isOpen = (job) => job?.status === "queued" || job?.status === "running";
 
+function tuningWords(tuning = {}) {
+  const controls = Object.keys(tuning).length;
+  return controls ? `, ${count(controls, "control")} tuned` : "";
+}
+
 function jobWords(job, active) {
   if (!job) return "";
   if (job.status === "queued") return "Waiting for the trainer…";
@@ -39,12 +44,13 @@ export function curvesPanel(live, act) {
       toast(`The fleet runs ${short(bundle.id)} from round ${fixed(bundle.since_round, 0)}.`);
   }
 
-  function row({ id, method, created }) {
+  function row({ id, method, created, tuning }) {
     const when = new Date(created).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
     const running = html("span", { class: "badge good" }, "running");
     const attributes = { class: "quiet", "aria-label": `Roll out ${method} ${short(id)}` };
     const rollOut = button("Roll out", () => switchTo("PUT", "bundle", { id }), attributes);
-    const words = html("span", { title: id }, `${method} ${short(id)} `, html("small", {}, when));
+    const name = `${method} ${short(id)}${tuningWords(tuning)} `;
+    const words = html("span", { title: id }, name, html("small", {}, when));
     const update = () => (running.hidden = !(rollOut.hidden = id === live.bundle?.id));
     return { element: html("li", {}, words, running, rollOut), update };
   }
@@ -95,10 +101,11 @@ export function curvesPanel(live, act) {
   return update;
 }
 
-function bundleWords({ id, method, since_round, inputs, outputs }) {
+function bundleWords({ id, method, since_round, inputs, outputs, tuning }) {
   const reads = inputs.includes("p") ? ", on voltage and available power," : "";
   const caps = outputs.includes("p") ? " with Volt/Watt" : "";
-  return `Running ${method} ${short(id)}${caps}${reads} since round ${fixed(since_round, 0)}`;
+  const since = `since round ${fixed(since_round, 0)}`;
+  return `Running ${method} ${short(id)}${caps}${reads} ${since}${tuningWords(tuning)}`;
 }
 
 function certificateWords({ epsilon, certificate, uncertainty }) {
