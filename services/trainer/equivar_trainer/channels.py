@@ -1,5 +1,6 @@
-"""A plant that is driven by channels, so that the OPF and the fit treat p as they treat q."""
+"""Plants with further setpoints, so that the OPF and the fit treat p, and taps, as they treat q."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,11 @@ from scipy.linalg import block_diag
 
 from equivar.arrays import Matrix
 from equivar.control.channels import Channels
+from equivar.control.panel import Panel
 from equivar.plant.base import Linearisation, LinearModel, Plant, Scenarios, Solutions, Switchgear
+
+_NUDGE_TAPS = 0.01
+"""About 6e-5 p.u.: far above a power flow's rounding, and far below its curvature."""
 
 
 class ChannelPlant:
@@ -62,3 +67,47 @@ AnyPlant = Plant | ChannelPlant
 
 def driven_by(channels: Channels, plant: Plant) -> AnyPlant:
     return ChannelPlant(plant, channels) if len(channels.powered) else plant
+
+
+class TapPlant:
+    """A plant whose last setpoints are the positions of the controls of `panels`. None acts.
+
+    A regulator's tap is a continuous value, and a capacitor takes whole steps. The other controls
+    are held where the scenarios' `taps` have them.
+    """
+
+    def __init__(self, plant: AnyPlant, panels: Sequence[Panel]) -> None:
+        self._plant, self.nodes, self.panels = plant, plant.nodes, panels
+        self.controls = [plant.switchgear.names.index(panel.name) for panel in panels]
+
+    def split(self, scenarios: Scenarios, setpoints: Matrix) -> tuple[Scenarios, Matrix]:
+        """The scenarios with those positions held, and the other setpoints."""
+        assert scenarios.taps is not None
+        taps, others = scenarios.taps.copy(), setpoints.shape[1] - len(self.controls)
+        taps[:, self.controls] = setpoints[:, others:]
+        return replace(scenarios, taps=taps, lasts_s=None), setpoints[:, :others]
+
+    def solve(self, scenarios: Scenarios, setpoints: Matrix) -> Solutions:
+        return self._plant.solve(*self.split(scenarios, setpoints))
+
+    def linearise(self, scenarios: Scenarios, setpoints: Matrix) -> Linearisation:
+        """The derivatives by each position are central differences, within its range.
+
+        One side alone would err by more than the slope itself where regulators share a loop.
+        """
+        found = self._plant.linearise(*self.split(scenarios, setpoints))
+        at, columns = found.at, [(found.dv_dq, found.der_dv_dq, found.dloss_dq)]
+        for column, panel in enumerate(self.panels, found.dloss_dq.shape[1]):
+            nudge = _NUDGE_TAPS if panel.device == "regulators" else 1.0
+            below, above = setpoints.copy(), setpoints.copy()
+            below[:, column] = (below[:, column] - nudge).clip(min=panel.lowest)
+            above[:, column] = (above[:, column] + nudge).clip(max=panel.lowest + panel.steps)
+            low, high = self.solve(scenarios, below), self.solve(scenarios, above)
+            at = replace(at, converged=at.converged & low.converged & high.converged)
+            apart = (above - below)[:, [column]]
+            dv, der_dv = (high.v_pu - low.v_pu) / apart, (high.der_v_pu - low.der_v_pu) / apart
+            dloss = (high.loss_kw - low.loss_kw)[:, None] / apart
+            columns.append((dv[..., None], der_dv[..., None], dloss))
+        slopes = (np.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
+        dv_dq, der_dv_dq, dloss_dq = slopes
+        return Linearisation(at, dv_dq, der_dv_dq, dloss_dq)

@@ -55,6 +55,13 @@ class Panel:
     """In its unit: the volts that it reads at 1 p.u., or what one step of a capacitor draws."""
     tap_v: float = 0.0
     """How far one tap moves the volts that a regulator reads."""
+    steps: int = 1
+    """From its lowest position to its highest."""
+
+    @property
+    def lowest(self) -> float:
+        """As a position of `Switchgear`, which counts a regulator's from neutral."""
+        return -self.steps / 2 if self.device == "regulators" else 0.0
 
     def unit_of(self, setting: str) -> Unit:
         return "s" if setting in DELAYS else self.unit

@@ -1,4 +1,4 @@
-"""A feeder's voltage levels: each bus's nominal kV, and what lies upstream of its substation."""
+"""A feeder's voltage levels: each bus's nominal kV, and what is upstream of which equipment."""
 
 from collections.abc import Mapping
 from math import sqrt
@@ -63,4 +63,15 @@ def upstream_of_substation(feeder: Feeder) -> list[str]:
         return own == {source} and sum(network[bus] == below for bus in served) > 1
 
     upstream = {network[bus] for bus in feeder.source_buses if feeds_a_substation(bus)}
+    return [bus for bus in feeder.buses if network[bus] in upstream]
+
+
+def upstream_of_regulators(feeder: Feeder) -> list[str]:
+    """The buses that reach a source without passing a live regulator; all, if it has none."""
+    banks = [set(panel.buses) for panel in feeder.panels] if is_opendss(feeder) else []
+    ends = [(link.from_bus, link.to_bus) for link in feeder.links if link.closed]
+    # An open-delta bank passes its third phase through a jumper between the same two buses.
+    unregulated = [pair for pair in ends if not any(bank.issuperset(pair) for bank in banks)]
+    network = first_in_group(unregulated, feeder.buses)
+    upstream = {network[bus] for bus in feeder.source_buses}
     return [bus for bus in feeder.buses if network[bus] in upstream]

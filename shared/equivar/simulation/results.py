@@ -1,7 +1,7 @@
 """What a run leaves behind."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -112,6 +112,8 @@ class Run:
     """[steps] of each metric whose series has no attribute of its own."""
     by_place: tuple[Limits, Worst] | None = None
     """`limits` and `worst`, where `band` does not judge every node."""
+    free_taps: bool = False
+    """Whether an OPF set `taps`, and no control acted. `metrics` then has None for operations."""
 
     def __repr__(self) -> str:
         parts = [
@@ -192,6 +194,11 @@ class Run:
     def capacitor_operations(self) -> int:
         return sum(control.operations for control in self.controls if not control.is_regulator)
 
+    def with_free_taps(self) -> "Run":
+        """As the run of an OPF that set the taps, whose moves are no operations of a control."""
+        idle = (ControlTotal(each.name, each.is_regulator, 0, False) for each in self.controls)
+        return replace(self, controls=tuple(idle), free_taps=True)
+
     @property
     def hunting_controls(self) -> list[str]:
         return [control.name for control in self.controls if control.hunted]
@@ -223,8 +230,8 @@ class Run:
             "settle_rounds_max": int(self.settle_rounds.max()),
             "diverged_steps": int((~self.converged).sum()),
             "oscillating_ders": self.oscillating_ders,
-            "tap_operations": self.tap_operations,
-            "capacitor_operations": self.capacitor_operations,
+            "tap_operations": None if self.free_taps else self.tap_operations,
+            "capacitor_operations": None if self.free_taps else self.capacitor_operations,
             "hunting_controls": self.hunting_controls,
             **(self.loading.metrics(self.times) if self.loading else {}),
         }

@@ -18,7 +18,10 @@ class Verdict:
 
 
 def judge(study, script, run):
-    """For a run with `keep_setpoints`. Live controls start each step at the run's taps."""
+    """For a run with `keep_setpoints`. Live controls start each step at the run's taps.
+
+    Where an OPF set the taps, they are held there and the controls are off.
+    """
     plain, day = PlainOpenDss(script, hold=run.taps is None), study.run[0 : len(study.run)]
     plain.do("BatchEdit PVSystem..* enabled=no")
     minutes, feeder = run.step_minutes, study.feeder
@@ -48,14 +51,16 @@ def judge(study, script, run):
     plain.do("Set tolerance=1e-8 miniterations=2")
     assert not study.spec.limits.zone
     judged = [node.partition(".")[0] not in study.spec.limits.exempt for node in run.nodes]
-    steps, read = [], None
+    steps, read, is_live = [], None, run.taps is not None and not run.free_taps
     for step in range(len(day)):
-        if run.taps is not None:
+        if run.free_taps:
+            plain.hold_taps(run.taps[step])
+        elif is_live:
             plain.set_taps(run.taps[step])
         plain.do("Solve")
         assert plain.dss.Solution.Converged()
         read = read or _meter(plain, run.nodes)
-        v_pu, moved = read(), run.taps is not None and plain.taps() != run.taps[step].tolist()
+        v_pu, moved = read(), is_live and plain.taps() != run.taps[step].tolist()
         v_pu = v_pu[judged]
         steps.append([v_pu.min(), v_pu.max(), plain.dss.Circuit.Losses()[0] / 1000, moved])
     lowest, highest, loss_kw, moved = np.transpose(steps)

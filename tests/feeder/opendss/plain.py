@@ -92,6 +92,21 @@ class PlainOpenDss:
             if sum(self.dss.Capacitors.States()) != (state := int(next(wanted))):
                 self.dss.Capacitors.States([state])
 
+    def hold_taps(self, taps):
+        """As `set_taps`, with the controls off. A tap may lie between two steps."""
+        self.do("Set ControlMode=off")
+        wanted, windings, capacitors = iter(taps), self.dss.Transformers, self.dss.Capacitors
+        for regulator in self.dss.RegControls:
+            windings.Name(regulator.Transformer())
+            windings.Wdg(regulator.TapWinding())
+            low, high = windings.MinTap(), windings.MaxTap()
+            windings.Tap((low + high) / 2 + next(wanted) * (high - low) / windings.NumTaps())
+        for name in [control.Capacitor() for control in self.dss.CapControls]:
+            capacitors.Name(name)
+            capacitors.Close()
+            steps_in = next(wanted)
+            capacitors.States([int(step < steps_in) for step in range(capacitors.NumSteps())])
+
     def follow(self, shapes, minutes, nodes, mode="static"):
         """The engine's own time series, with a row of multipliers [steps] for each load.
 

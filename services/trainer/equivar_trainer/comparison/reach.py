@@ -13,17 +13,25 @@ from equivar.simulation.results import Run
 from equivar.simulation.settling import StepEnds
 from equivar.simulation.tally import Tally
 from equivar.study.model import Study
+from equivar_trainer.comparison.causes import Cause, find_causes
 from equivar_trainer.opf import solve_opf
 
 
-def run_opf(study: Study, *, keep_setpoints: bool = False, progress: Progress = quiet) -> Run:
-    """The run profile with a central OPF setting every DER at every step."""
+def run_opf(
+    study: Study, *, keep_setpoints: bool = False, progress: Progress = quiet, set_taps: bool = True
+) -> Run:
+    """The run profile with a central OPF setting every DER at every step.
+
+    It sets any live regulators and capacitors too. Without `set_taps` their own controls move
+    them, and a local controller may then do better.
+    """
     plant, ratings, total = study.plant(), Ratings.of(study.ders), len(study.run)
     tally = Tally(study, plant.nodes, keep_setpoints)
+    free = study.panels if set_taps else ()
     for steps in chunks(total, max(len(plant.nodes) * len(study.ders), 4000)):
         progress("Solving", steps.start, total)
         scenarios = study.run[steps]
-        opf = solve_opf(plant, scenarios, ratings, study.limits)
+        opf = solve_opf(plant, scenarios, ratings, study.limits, free=free)
         assert opf.p_kw is not None
         ends = StepEnds(
             opf.solutions,
@@ -36,7 +44,8 @@ def run_opf(study: Study, *, keep_setpoints: bool = False, progress: Progress = 
         )
         tally.add(ends)
     progress("Solving", total, total)
-    return tally.finish()
+    run = tally.finish()
+    return run.with_free_taps() if free else run
 
 
 @dataclass(frozen=True)
@@ -71,10 +80,15 @@ class OutOfReach:
     """In order of time."""
     buses: tuple[Place, ...]
     """The most often outside first."""
+    causes: tuple[Cause, ...] = ()
+    """That of the most steps first. A step can have several."""
 
 
-def out_of_reach(opf: Run, others: Iterable[Run]) -> OutOfReach:
-    """The steps at which neither the OPF nor any other controller holds the band."""
+def out_of_reach(opf: Run, others: Iterable[Run], study: Study | None = None) -> OutOfReach:
+    """The steps at which neither the OPF nor any other controller holds the band.
+
+    Given the `study`, it finds their causes too. The OPF's run must then have kept its setpoints.
+    """
     lost = np.logical_and.reduce([opf.violating, *(run.violating for run in others)])
     steps = np.flatnonzero(lost)
     if not len(steps):
@@ -100,4 +114,5 @@ def out_of_reach(opf: Run, others: Iterable[Run]) -> OutOfReach:
         for n in np.lexsort((-opf.limits.node_excess_pu(lowest, highest), -counts))
         if counts[n]
     )
-    return OutOfReach(len(steps), tuple(periods), tuple(places))
+    causes = find_causes(study, opf, lost) if study else ()
+    return OutOfReach(len(steps), tuple(periods), tuple(places), causes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import daqp
 import numpy as np
 
-from equivar.arrays import Array, Matrix, Vector
+from equivar.arrays import Array, Indices, Matrix, Vector
 from equivar.control.channels import Channels
 
 UNBOUNDED = 1e30
@@ -27,7 +27,8 @@ class Programs:
     The constraints are floor ≤ rows·x ≤ ceiling. Every quantity is scaled to be of order one.
     """
 
-    hessian: Matrix
+    hessian: Array
+    """[D, D] for all scenarios, or [S, D, D]."""
     gradient: Matrix
     low: Matrix
     high: Matrix
@@ -38,15 +39,24 @@ class Programs:
     """[S, D] to add to the hessian."""
 
     def hessian_of(self, scenario: int) -> Matrix:
-        if self.diagonal is None:
-            return self.hessian
-        return self.hessian + np.diag(self.diagonal[scenario])
+        hessian = of_rows(self.hessian, scenario)
+        return hessian if self.diagonal is None else hessian + np.diag(self.diagonal[scenario])
+
+
+def of_rows(matrices: Array, rows: Indices | int) -> Array:
+    """Those of some scenarios, from one matrix for each or one for all."""
+    return matrices if matrices.ndim == 2 else matrices[rows]
+
+
+def times(vectors: Matrix, matrices: Array) -> Matrix:
+    """[S, D] each scenario's vector times its own matrix, or times the one for all."""
+    return vectors @ matrices if matrices.ndim == 2 else (vectors[:, None] @ matrices)[:, 0]
 
 
 def solve_programs(programs: Programs) -> Matrix:
     """x [S, D]. Where the rows cannot all hold, their worst violation is the least possible."""
     p = programs
-    x = -p.gradient @ np.linalg.inv(p.hessian)
+    x = times(-p.gradient, np.asarray(np.linalg.inv(p.hessian), dtype=float))
     clipped = np.clip(x, p.low, p.high)
     reached = (p.rows @ clipped[:, :, None])[:, :, 0]
     excess = np.maximum(p.floor - reached, reached - p.ceiling)
@@ -64,7 +74,7 @@ def solve_programs(programs: Programs) -> Matrix:
 
 def _solve_on_few_rows(p: Programs, s: int, excess: Vector, upper: Vector, lower: Vector) -> Vector:
     """Few buses of a large feeder ever bind, so start from the worst and add any that break."""
-    ders, working = len(p.hessian), np.zeros(len(excess), dtype=bool)
+    ders, working = p.gradient.shape[1], np.zeros(len(excess), dtype=bool)
     while True:
         working[np.argpartition(-excess, _WORKING_ROWS)[:_WORKING_ROWS]] = True
         bounds = np.r_[np.ones(ders, dtype=bool), working]
@@ -117,18 +127,23 @@ class Circles:
         kva = np.hypot(setpoints[:, self._p], setpoints[:, self._q])
         return np.asarray((kva / self._s_kva - 1) / _UNIT_SHARE)
 
+    def tangents(self, setpoints: Matrix) -> Array:
+        """[S, circles, K] the slopes of `excess`, by whole spans."""
+        p_kw, q_kvar = setpoints[:, self._p], setpoints[:, self._q]
+        kva = np.maximum(np.hypot(p_kw, q_kvar), _UNIT_SHARE * self._s_kva)
+        rows = np.zeros((len(setpoints), len(self), setpoints.shape[1]))
+        for channel, power in (self._p, p_kw), (self._q, q_kvar):
+            slopes = power / kva * self._span[channel] / (self._s_kva * _UNIT_SHARE)
+            rows[:, np.arange(len(self)), channel] = slopes
+        return rows
+
     def added_to(self, programs: Programs, setpoints: Matrix, unit_kw: float) -> Programs:
         """With each circle's tangent at `setpoints`.
 
         On a circle each further kvar costs more kW than the last. Without that curvature, which
         is far greater than that of the loss, q would jump from side to side.
         """
-        p_kw, q_kvar, excess = setpoints[:, self._p], setpoints[:, self._q], self.excess(setpoints)
-        kva = np.maximum(np.hypot(p_kw, q_kvar), _UNIT_SHARE * self._s_kva)
-        rows = np.zeros((len(setpoints), len(self), len(self._span)))
-        for channel, power in (self._p, p_kw), (self._q, q_kvar):
-            slopes = power / kva * self._span[channel] / (self._s_kva * _UNIT_SHARE)
-            rows[:, np.arange(len(self)), channel] = slopes
+        rows, excess = self.tangents(setpoints), self.excess(setpoints)
         diagonal = np.zeros_like(setpoints)
         diagonal[:, self._q] = (excess > -1) * self._span[self._q] ** 2 / (self._s_kva * unit_kw)
         return replace(

@@ -67,7 +67,9 @@ def _regulator(engine: Engine, device: Regulator, buses: Mapping[str, Bus]) -> P
     else:
         nominal_v = control_settings.winding_volts(engine, device) / float(text("ptratio"))
     tap_v = nominal_v * device.ratio_per_step
-    return Panel(device.name, "regulators", tuple(ends), "V", settings, nominal_v, tap_v)
+    return Panel(
+        device.name, "regulators", tuple(ends), "V", settings, nominal_v, tap_v, device.steps
+    )
 
 
 def _capacitor(engine: Engine, device: Capacitor, buses: Mapping[str, Bus]) -> Panel:
@@ -90,8 +92,8 @@ def _capacitor(engine: Engine, device: Capacitor, buses: Mapping[str, Bus]) -> P
         "V": base_v * (sqrt(3) if is_delta else 1) / number("ptratio"),
         "A": 1000 * step_kvar / (phases * base_v) / number("ctratio"),
         "kvar": step_kvar,
-    }
-    return Panel(device.name, "capacitors", (own_bus,), unit, settings, nominal.get(unit, 1.0))
+    }.get(unit, 1.0)
+    return Panel(device.name, "capacitors", (own_bus,), unit, settings, nominal, steps=device.steps)
 
 
 def _buses(engine: Engine, element: str) -> list[str]:
