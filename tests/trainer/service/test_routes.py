@@ -12,6 +12,7 @@ from equivar import load_bundle
 from equivar.web.credentials import agent_credential, bearer
 from equivar_trainer.service.app import MAX_BODY_BYTES
 from equivar_trainer.service.jobs import MAX_OPEN_JOBS
+from tests.simulation.test_timed import timed_study
 from tests.waiting import alive, until
 
 DER = '[[der]]\nid = "one"\nbus = "740"\nq_max_kvar = 300\n'
@@ -71,11 +72,41 @@ def test_a_job_can_ask_for_curves_that_read_power(trainer):
     assert (manifest["format"], manifest["training"]["inputs"]) == (2, ["v", "p"])
 
 
+@pytest.mark.long
+def test_a_job_tunes_in_its_own_process_and_a_restart_serves_what_the_study_asks(
+    start_trainer, tmp_path
+):
+    path = timed_study(tmp_path, (0, 1500, 3000, 0) * 6).path
+    bounds = '{ name = "r", bounds = { vreg = [121, 123] } }'
+    training = f'training = {{ method = "paper", tune = ["regulators"], control = [{bounds}] }}'
+    path.write_text(f"{path.read_text()}{training}\n")
+    trainer, stages = start_trainer("--study", path), set()
+
+    def is_over():
+        (job,) = trainer.get("/v1/jobs").json()
+        stages.add(job["stage"])
+        assert len(psutil.Process(trainer.process.pid).children(recursive=True)) <= 1
+        return job["finished"]
+
+    until(is_over, 600)
+    (tuned,) = trainer.get("/v1/bundles").json()
+    assert "Tuning under a droop" in stages
+    assert 121 <= tuned["tuning"]["regcontrol.r"]["vreg"] <= 123
+    assert trainer.get("/v1/bundles/current").json()["tuning"] == tuned["tuning"]
+
+    job = trainer.finished(trainer.submit(tune=[]))
+    assert job["tune"] == [] and "tuning" not in trainer.get("/v1/bundles/current").json()
+    trainer.process.start()
+    trainer.wait()
+    assert trainer.current() == tuned["id"] != job["bundle"]
+
+
 @pytest.mark.parametrize(
     ("body", "words"),
     [
         ({"study": STUDY.replace("q_max_kvar", "qmax_kvar")}, 'Did you mean "q_max_kvar"'),
         ({"inputs": ["p"]}, "every curve reads its voltage"),
+        ({"tune": ["taps"]}, "regulators"),
         ({"study": "[feeder"}, "study.toml"),
         ({"study": STUDY, "files": {"../day.csv": ""}}, "inside the study's folder"),
         ({"study": STUDY, "files": {"..\\day.csv": ""}}, "inside the study's folder"),

@@ -111,7 +111,7 @@ def _bundle_routes(catalog: Catalog) -> APIRouter:
 
     @routes.get("/{bundle_id}")
     def get_manifest(bundle_id: BundleId) -> Response:
-        """The bundle's method, DERs, certificate and file hashes. `X-Bundle-Id` gives its id."""
+        """The bundle's method, DERs, certificate, settings and hashes. `X-Bundle-Id` is its id."""
         return get_file(bundle_id, MANIFEST_FILE)
 
     @routes.get("/{bundle_id}/files/{name}", response_class=Response)

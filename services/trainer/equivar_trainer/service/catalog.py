@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field, TypeAdapter
 
 from equivar.bundle.manifest import MANIFEST_FILE, Manifest
 from equivar.bundle.store import Bundle, load_bundle
+from equivar.control.panel import Tuning
 from equivar.errors import InputError
 from equivar.study.model import Study
 from equivar.web.problems import Problem
@@ -30,6 +31,7 @@ class BundleEntry(BaseModel):
     created: datetime
     current: bool = False
     study_digest: str | None = Field(description="Of the trainer's own study, if trained on it.")
+    tuning: Tuning = Field(default={}, description="Its settings of regulators and capacitors.")
 
 
 _ENTRIES = TypeAdapter(list[BundleEntry])
@@ -82,6 +84,7 @@ class Catalog:
             epsilon=manifest.certificate.epsilon,
             created=datetime.now(UTC),
             study_digest=digest or (earlier.study_digest if earlier else None),
+            tuning=manifest.tuning,
         )
         kept = next((each.id for each in self.entries if each.current), None)
         if earlier is None or current:

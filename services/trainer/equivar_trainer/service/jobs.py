@@ -17,7 +17,7 @@ from pydantic import BaseModel, Field, TypeAdapter
 
 from equivar.bundle.store import load_bundle
 from equivar.errors import EquivarError
-from equivar.study.spec import Inputs, Method
+from equivar.study.spec import Devices, Inputs, Method
 from equivar.web.credentials import TOKEN_VARIABLE
 from equivar.web.problems import Problem
 from equivar_trainer.service.catalog import Catalog
@@ -42,6 +42,7 @@ class Job(BaseModel):
     submitted: bool = Field(description="Whether the study came with the request.")
     method: Method | None
     inputs: Inputs | None = None
+    tune: Devices | None = None
     stage: str | None = None
     done: int = 0
     total: int = 0
@@ -95,6 +96,7 @@ class JobQueue:
             submitted=request.study is not None,
             method=request.method,
             inputs=request.inputs,
+            tune=request.tune,
             created=datetime.now(UTC),
         )
         if job.submitted:
@@ -142,7 +144,7 @@ class JobQueue:
         out = self._work / job.id / "bundle"
         study = out.with_name("study") / STUDY_FILE if job.submitted else self._study_path
         task: dict[str, object] = {"study": study, "confined": job.submitted, "out": out}
-        task |= {"method": job.method, "inputs": job.inputs}
+        task |= {"method": job.method, "inputs": job.inputs, "tune": job.tune}
         pipe = asyncio.subprocess.PIPE
         environment = {key: value for key, value in os.environ.items() if key != TOKEN_VARIABLE}
         self._process = process = await asyncio.create_subprocess_exec(

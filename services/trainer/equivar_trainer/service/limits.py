@@ -53,6 +53,7 @@ def _resident_mb(pid: int) -> float:
 def _advice(limit: str, flag: str) -> str:
     variable = "EQUIVAR_" + flag.upper().replace("-", "_")
     return (
-        f"The job was stopped at its {limit}. Lower the study's training.max_scenarios, or start "
-        f"the trainer with a higher {variable} (--{flag}); 0 is no limit."
+        f"The job was stopped at its {limit}. Lower the study's training.max_scenarios, tune "
+        f"fewer controls, or start the trainer with a higher {variable} (--{flag}); "
+        "0 is no limit."
     )

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from equivar.errors import InputError
 from equivar.files import Folder, read_toml
 from equivar.schema import Section, validate
-from equivar.study.spec import Inputs, Method, StudySpec
+from equivar.study.spec import Devices, Inputs, Method, StudySpec
 
 STUDY_FILE = "study.toml"
 MAX_FILES = 100
@@ -45,6 +45,10 @@ class JobRequest(Section):
     method: Method | None = Field(default=None, description="Default: the study's own.")
     inputs: Inputs | None = Field(
         default=None, description='["v"] or ["v", "p"]. Default: the study\'s own.'
+    )
+    tune: Devices | None = Field(
+        default=None,
+        description='"regulators", "capacitors", both or neither. Default: the study\'s own.',
     )
     study: str | None = Field(
         default=None,

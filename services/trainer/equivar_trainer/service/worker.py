@@ -7,6 +7,7 @@ import threading
 import time
 
 from equivar.errors import EquivarError
+from equivar.progress import listening
 
 _REPORT_INTERVAL_S = 0.1
 """Often enough for a progress bar, and too seldom to slow the training."""
@@ -42,14 +43,16 @@ def main() -> None:
     try:
         study = load_study(task["study"], confined=task["confined"])
         report(notes=[*study.feeder.notes, *study.train.notes])
-        # A later start serves a bundle by this digest, so one on other inputs must not have it.
-        if tuple(task["inputs"] or ()) in ((), study.spec.training.inputs):
+        options, own = {key: task[key] for key in ("inputs", "tune")}, study.spec.training
+        # A later start serves a bundle by this digest, so one with other options must not have it.
+        if all(given in (None, list(getattr(own, key))) for key, given in options.items()):
             report(study_digest=study_digest(study))
 
         from equivar_trainer.training import train
 
         progress("Reading the study", 1, 1)
-        train(study, task["method"], inputs=task["inputs"], progress=progress).save(task["out"])
+        with listening(progress):  # with no workers, so that the job's limits cover its search
+            train(study, task["method"], **options, progress=progress).save(task["out"])
     except EquivarError as error:
         report(error=str(error))
         sys.exit(1)
