@@ -1,4 +1,5 @@
 import ast
+import runpy
 import shutil
 import subprocess
 import sys
@@ -21,6 +22,15 @@ def run(*arguments, **options):
     return result.stdout
 
 
+def test_the_quickstart_cuts_the_violations_on_a_short_training(study, monkeypatch, capsys):
+    short = study.with_spec(uncertainty=None).with_training(max_scenarios=20)
+    monkeypatch.setattr("equivar.load_study", lambda: short)
+    runpy.run_path(str(EXAMPLES / "quickstart.py"), run_name="__main__")
+    metrics = ast.literal_eval(capsys.readouterr().out)
+    assert metrics["violation_steps"] < simulate(study).metrics()["violation_steps"] / 10
+
+
+@pytest.mark.long
 def test_the_quickstart_cuts_the_violations(study):
     metrics = ast.literal_eval(run(EXAMPLES / "quickstart.py"))
     assert metrics["violation_steps"] < simulate(study).metrics()["violation_steps"] / 10
