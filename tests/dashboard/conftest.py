@@ -8,6 +8,9 @@ from equivar import load_study
 from equivar_cli.supervisor.stack import Settings, Stack
 from equivar_cli.testing.rig import droop_bundle
 from tests.dashboard.street import write_street
+from tests.grid.conftest import rig
+
+__all__ = ["rig"]
 
 _BROWSERS = "chromium", "chromium-browser", "google-chrome"
 _OFFLINE = [

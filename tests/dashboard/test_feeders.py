@@ -3,6 +3,8 @@
 import pytest
 from playwright.sync_api import expect
 
+from equivar import load_study
+from equivar_cli.testing.rig import droop_bundle
 from tests.dashboard.street import der_on_map, figure, press
 from tests.study.ridge import ridge, zone
 
@@ -15,15 +17,19 @@ Calcvoltagebases
 """
 
 
-def write_study(folder, source, ders):
+def study_of(folder, source, ders):
     tables = [f'[[der]]\nid = "{name}"\nbus = "{bus}"\nq_max_kvar = 5\n' for name, bus in ders]
     head = f'name = "s"\nfeeder = {{ source = "{source}" }}\n'
     head += "limits = { v_min_pu = 0.95, v_max_pu = 1.05 }\n"
     (folder / "study.toml").write_text(head + "".join(tables))
-    return folder / "study.toml"
+    return load_study(folder)
 
 
-def test_one_of_1200_buses_and_100_ders_can_be_found_and_clicked(start_equivar, visit, tmp_path):
+def serve(rig, study):
+    return rig.serve(study, models=droop_bundle(study))
+
+
+def test_one_of_1200_buses_and_100_ders_can_be_found_and_clicked(rig, visit, tmp_path):
     lines = [
         f'{{ from = "b{(n - 1) // 2}", to = "b{n}", r_ohm = 0.1, x_ohm = 0.1 }}'
         for n in range(1, 1200)
@@ -33,8 +39,8 @@ def test_one_of_1200_buses_and_100_ders_can_be_found_and_clicked(start_equivar, 
         'load = [{ bus = "b1199", p_kw = 10 }]'
     )
     ders = [(f"pv{n}", f"b{n}") for n in range(200, 1200, 10)]
-    stack = start_equivar(write_study(tmp_path, "tree.toml", ders), external=["*"])
-    page = visit(stack.url)
+    serve(rig, study_of(tmp_path, "tree.toml", ders))
+    page = visit(rig.url)
     expect(page.locator("#study-facts")).to_contain_text("1,200 buses · 100 DERs")
 
     expect(page.locator("#ders li")).to_have_count(12)
@@ -52,15 +58,15 @@ def test_one_of_1200_buses_and_100_ders_can_be_found_and_clicked(start_equivar, 
     expect(page.locator("#events")).to_contain_text("5 kW at bus b700")
 
 
-def test_a_three_phase_bus_is_judged_by_its_worst_node(start_equivar, visit, tmp_path):
+def test_a_three_phase_bus_is_judged_by_its_worst_node(rig, visit, tmp_path):
     pytest.importorskip("opendssdirect")
     (tmp_path / "pair.dss").write_text(_THREE_PHASE)
-    stack = start_equivar(write_study(tmp_path, "pair.dss", [("roof", "end.2")]), external=["*"])
-    stack.client.set_clock("paused", step=1140)
-    v_pu = stack.client.state().voltages_pu
+    grid = serve(rig, study_of(tmp_path, "pair.dss", [("roof", "end.2")]))
+    grid.set_clock("paused", step=1140)
+    v_pu = grid.state().voltages_pu
     assert v_pu["end.2"] < 0.95 < min(v_pu["end.1"], v_pu["end.3"])
 
-    page = visit(stack.url)
+    page = visit(rig.url)
     expect(figure(page, "verdict").first).to_have_text("1 bus out of band")
     page.mouse.click(*der_on_map(page))
     expect(page.locator("#events")).to_contain_text("5 kW at bus end")
@@ -69,11 +75,11 @@ def test_a_three_phase_bus_is_judged_by_its_worst_node(start_equivar, visit, tmp
     expect(phases.filter(has_text="under the band")).to_contain_text("end.2")
 
 
-def test_the_map_judges_each_bus_by_its_own_band(start_equivar, visit, tmp_path):
+def test_the_map_judges_each_bus_by_its_own_band(rig, visit, tmp_path):
     study = ridge(tmp_path, 'exempt = ["end"]\n' + zone("mid", v_min_pu=0.98))
-    stack = start_equivar(study.path, external=["*"])
-    stack.client.set_clock("paused", step=3)
-    page = visit(stack.url)
+    grid = serve(rig, study)
+    grid.set_clock("paused", step=3)
+    page = visit(rig.url)
     expect(page.locator("#verdict")).to_contain_text("1 bus out of band")
     expect(page.locator("#legend")).to_contain_text("exempt")
     page.mouse.move(*der_on_map(page, "unit"))

@@ -92,22 +92,22 @@ def test_retrained_curves_are_rolled_out_and_back(start_equivar, visit):
     assert stack.client.bundle().id == first
 
 
-def test_taps_hunting_and_a_curve_that_reads_the_power_are_shown(start_equivar, visit, tmp_path):
-    study = write_hillside(tmp_path)
+def test_taps_hunting_and_a_curve_that_reads_the_power_are_shown(rig, visit, tmp_path):
+    path = write_hillside(tmp_path)
     (tmp_path / "day.csv").write_text("time,pv:farm:kw\n2025-06-21 00:00,0\n2025-06-21 01:00,90\n")
-    two_input_bundle(load_study(study)).save(tmp_path / "models")
-    stack = start_equivar(study, models=tmp_path / "models", external=["farm"])
-    page, regulator = visit(stack.url), stack.client.state().controls[0]
+    study = load_study(path)
+    grid = rig.serve(study, models=two_input_bundle(study))
+    page, regulator = visit(rig.url), grid.state().controls[0]
     expect(page.locator("#controls li").first).to_contain_text(f"tap +{regulator.position:.0f}")
     expect(page.locator("#bundle")).to_contain_text("on voltage and available power")
     curve, dark = page.locator("#ders .line"), page.locator("#ders .other-power").first
     expect(curve).to_have_attribute("d", until(lambda: dark.get_attribute("d")))
-    stack.client.set_clock("paused", step=1)
+    grid.set_clock("paused", step=1)
     expect(page.locator("#ders .reading")).to_contain_text("90.0 kW")
     expect(curve).not_to_have_attribute("d", dark.get_attribute("d"))
-    with Agent(stack.url, {"farm": Swing()}):
-        stack.client.wait_for()
-        stack.client.run_rounds(20)
+    with Agent(rig.url, {"farm": Swing()}):
+        grid.wait_for()
+        grid.run_rounds(20)
     expect(page.locator("#controls .badge").first).to_be_visible()
     expect(page.locator("#warnings")).to_contain_text("Hunting")
 
