@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.helpers import equivar, equivar_json
+from tests.in_process import equivar, equivar_json
 
 STUDY = """
 feeder = { source = "ieee37" }

@@ -6,7 +6,8 @@ import pytest
 from equivar import load_study
 from equivar_trainer.comparison.controllers import CONTROLLERS
 from equivar_trainer.report.files import csv_text
-from tests.helpers import droop_bundle, equivar, equivar_json
+from tests.helpers import droop_bundle
+from tests.in_process import equivar, equivar_json
 from tests.trainer.comparison.studies import COLLAPSE_KW, HOURS, write_study
 
 

@@ -12,7 +12,8 @@ from equivar_grid.runs.reader import Reader
 from equivar_grid.runs.replay import replay
 from equivar_grid.runs.writer import Writer
 from tests.grid.rig import DERS, EVENING, Rig
-from tests.helpers import droop_bundle, equivar_json
+from tests.helpers import droop_bundle
+from tests.in_process import equivar_json
 from tests.simulation.studies import amended
 
 FAULTS = """

@@ -20,7 +20,8 @@ from equivar_grid.runs.writer import Writer
 from equivar_grid.service import GridService, Options
 from tests.grid.rig import DERS, Rig
 from tests.grid.test_runs import replayed
-from tests.helpers import droop_bundle, equivar
+from tests.helpers import droop_bundle
+from tests.in_process import equivar
 from tests.waiting import until
 
 

@@ -8,7 +8,8 @@ from equivar.control import ieee1547
 from equivar.control.curves import TanhCurve
 from equivar.profiles.schedule import Schedule
 from equivar.simulation import compiled_loop, plain_loop
-from tests.helpers import droop_bundle, equivar, equivar_json
+from tests.helpers import droop_bundle
+from tests.in_process import equivar, equivar_json
 
 
 def mixed_fleet(ders):

@@ -1,3 +1,4 @@
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,8 @@ from equivar_trainer import train
 from equivar_trainer.methods.breakpoints import fit_ieee1547
 from equivar_trainer.opf import solve_opf
 from equivar_trainer.problem.scenarios import training_set
-from tests.helpers import equivar, equivar_json
+from tests import helpers
+from tests.in_process import equivar, equivar_json
 
 
 def with_training(study, **settings):
@@ -89,7 +91,8 @@ def test_the_defaults_beat_1547_and_the_paper_on_other_feeders(feeder, tmp_path)
 def test_the_same_seed_gives_the_same_bundle_in_another_process(tmp_path):
     text = BUILTIN_STUDY.read_text()
     (tmp_path / "study.toml").write_text(text + "\n[training]\nmax_scenarios = 40\n")
-    equivar_json("train", tmp_path, "--epsilon", 1, "--out", tmp_path / "a")
+    threads = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    helpers.equivar_json("train", tmp_path, "--epsilon", 1, "--out", tmp_path / "a", env=threads)
     small = with_training(load_study(tmp_path), max_scenarios=40, epsilon=1)
     train(small).save(tmp_path / "b")
     for path in (tmp_path / "a").iterdir():

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from tests.grid.sunny import balanced
-from tests.helpers import equivar
+from tests.in_process import equivar
 
 AGENT = """
 import sys

@@ -7,7 +7,7 @@ import pytest
 from equivar import InputError, load_study, simulate
 from equivar_trainer.sweep import Plan, sweep
 from equivar_trainer.sweep.cases import cases_of, run_case
-from tests.helpers import equivar
+from tests.in_process import equivar
 from tests.trainer.comparison.studies import OUT_OF_REACH_KW, write_study
 
 
