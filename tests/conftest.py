@@ -8,6 +8,25 @@ from tests.helpers import droop_bundle
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # for the tests that import onnxruntime themselves
 
+_FIRST = (
+    # The two workers start on these, so one compiles the balanced kernels and one the three-phase.
+    "cli/test_demo.py",
+    "plant/three_phase/test_controls.py",
+    # At the end of a run, any of these would leave the other worker idle.
+    "trainer/test_training.py",
+    "trainer/test_live_controls.py",
+    "trainer/test_uncertainty.py",
+    "trainer/test_curtailment.py",
+    "trainer/service/test_routes.py",
+    "trainer/service/test_restart.py",
+    "system/test_chaos.py",
+)
+
+
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / name: place for place, name in enumerate(_FIRST)}
+    items.sort(key=lambda item: places.get(item.path, len(places)))
+
 
 @pytest.fixture(scope="session")
 def reference_data():
