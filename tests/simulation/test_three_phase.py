@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from equivar import load_study, simulate
 from equivar.simulation.plain_loop import emulate
-from equivar.simulation.simulate import follow_taps
+from equivar.simulation.simulate import follow_controls, follow_taps
 from equivar.simulation.snapshot import Snapshot
 from equivar.simulation.world import World
 from equivar.study.events import Load, Switch
@@ -43,6 +43,23 @@ def test_the_compiled_loop_equals_the_plain_one(live, delay_rounds):
     assert_allclose(fast.q_kvar, plain.q_kvar, atol=1e-4)
     assert_allclose(fast.lowest_pu, plain.lowest_pu, atol=1e-8)
     assert_allclose(fast.loss_kw, plain.loss_kw, atol=1e-5)
+
+
+def test_a_run_that_rests_sooner_loses_no_more_than_that_to_its_rough_power_flows(live):
+    fleet = droop_bundle(live, epsilon=0.1).fleet(live)
+    plain, fast = (each(live, fleet, at_rest=1e-5) for each in (emulate, simulate))
+    lean = simulate(live, fleet, at_rest=1e-5, loading=False)
+    assert lean.loading is None and fast.loading and lean.controls == fast.controls
+    assert_array_equal(fast.taps, plain.taps)
+    assert_allclose(fast.lowest_pu, plain.lowest_pu, atol=1e-6)
+
+
+def test_following_the_controls_leaves_a_plant_as_exact_as_it_was(live):
+    plant, day = live.plant(), live.run[0:4]
+    follow_controls(live, live.run, droop_bundle(live).fleet(live), plant=plant)
+    plant.switchgear = live.plant().switchgear
+    used, fresh = (each.solve(day, 0 * day.der_kw).v_pu for each in (plant, live.plant()))
+    assert_array_equal(used, fresh)
 
 
 def test_the_engine_runs_the_same_day_in_the_plain_loop(live):

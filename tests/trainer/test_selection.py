@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ import torch
 from equivar import PiecewiseCurve, PowerFlowDivergedError, droop_curves
 from equivar_trainer.methods.closed_loop import ClosedLoop
 from equivar_trainer.problem import Problem
-from equivar_trainer.selection import Candidate, choose, margin_pu, score
+from equivar_trainer.selection import Candidate, choose, given_up, is_decided, margin_pu, score
 
 WEIGHTS = np.array([0.5, 0.3, 0.2])
 
@@ -42,6 +43,44 @@ def test_where_nothing_helps_no_further_violation_is_tolerated():
 def test_unfairness_counts_as_loss():
     candidates = [candidate(0.0, 10.0, unfair_kw=5.0), candidate(0.0, 12.0)]
     assert choose(candidates, 0.5, 0.01) is candidates[1]
+
+
+def day(violation_steps, taps, capacitors=0):
+    operations = {"tap_operations": taps, "capacitor_operations": capacitors}
+    return SimpleNamespace(times=range(1440), violation_steps=violation_steps, **operations)
+
+
+@pytest.mark.parametrize(
+    ("run", "reference", "expected"),
+    [
+        (day(1, 14), day(0, 10), (0, 0)),
+        (day(3, 14, 2), day(0, 10), (2, 2)),
+        (day(0, 225), day(9, 150, 50), (0, 5)),
+    ],
+)
+def test_a_minute_a_day_and_a_few_operations_are_not_yet_given_up(run, reference, expected):
+    assert given_up(run, reference) == expected
+
+
+def test_of_the_safe_candidates_the_one_that_gives_up_least_wins_whatever_its_loss():
+    figures = (0.0, 10.0, (1, 0)), (0.0, 20.0, (0, 9)), (0.0, 30.0, (0, 2)), (0.1, 5.0, (0, 0))
+    candidates = [replace(candidate(*each[:2]), given_up=each[2]) for each in figures]
+    assert choose(candidates, 0.5, 0.01) is candidates[2]
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "expected"),
+    [
+        (candidate(0.004, 10.0), candidate(0.0, 11.0), True),
+        (candidate(0.004, 10.0), candidate(0.004, 9.0), False),
+        (candidate(0.006, 10.0), replace(candidate(0.005, 11.0), price=8.0), False),
+        (candidate(0.006, 10.0), candidate(0.007, 11.0), False),
+        (candidate(0.006, 10.0), replace(candidate(0.007, 11.0), price=8.0), True),
+        (candidate(1.0, np.inf), candidate(1.0, np.inf), False),
+    ],
+)
+def test_the_choice_is_decided_once_a_higher_price_buys_no_safety(first, last, expected):
+    assert is_decided([first, last], 0.5, 0.01) == expected
 
 
 def test_curves_that_all_collapse_the_feeder_are_refused():

@@ -8,7 +8,7 @@ from equivar.control.fleet import Fleet
 from equivar.control.ieee1547 import epsilon_for, longest_response_s
 from equivar.errors import CertificateError
 from equivar.export.formats import FORMATS
-from equivar.export.settings import Settings, with_reaction_time
+from equivar.export.settings import Settings, at_rest_share, with_reaction_time
 from equivar.progress import Progress, quiet
 from equivar.schema import validate
 from equivar.simulation.results import Run
@@ -99,7 +99,7 @@ def reduce_to_settings(
 
     def attempt(fitted_on: Study) -> Settings:
         if FORMATS[format_name].in_1547_ranges:
-            reduced = fit_ieee1547(fitted_on, progress, for_export=True)
+            reduced = fit_ieee1547(fitted_on, progress, for_export=True, like=fleet)
         else:
             reduced = reduce_fleet(fitted_on, fleet, points, progress, for_export=True)
         return FORMATS[format_name].settings(study, reduced, reaction_s)
@@ -118,7 +118,12 @@ def cost_of(
 
     The draws, as in `compare`, have no delay and none of the study's events.
     """
-    full = simulate(study, fleet, progress=lambda _, *at: progress("Running full curves", *at))
+    full = simulate(
+        study,
+        fleet,
+        at_rest=at_rest_share(study),
+        progress=lambda _, *at: progress("Running full curves", *at),
+    )
     is_small = len(study.run) * len(study.ders) <= _MOST_SETPOINTS
     exported = settings.run(study, progress, keep_setpoints=is_small)
     fleets = {"full": fleet, "exported": replace(settings.fleet, ders=study.ders)}

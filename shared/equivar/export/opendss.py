@@ -138,13 +138,13 @@ def _solver(settings: Settings, placing: "Placing | None") -> list[str]:
     """After each move of a tap or a capacitor, the inverters may have to settle again."""
     settling = max(30, ceil(log(_SETTLED) / log(settings.certificate.rate)))
     iterations = settling * (_SPARE_SETTLINGS + (placing.most_moves if placing else 0))
-    limits = f"MaxControlIter={iterations} MaxIterations=200 Tolerance=1e-7"
-    if placing and placing.waits:
+    limits = f"MaxControlIter={iterations} MaxIterations=200"
+    if placing and placing.waits:  # that takes many solves, so each is no finer than it must be
         return [
             "! The study's controls wait for their delays, so solve in steps of a second.",
-            f"Set ControlMode=Time {limits}",
+            f"Set ControlMode=Time {limits} Tolerance=1e-6",
         ]
-    return [f"Set ControlMode=Static {limits}"]
+    return [f"Set ControlMode=Static {limits} Tolerance=1e-7"]
 
 
 FORMAT = Format(

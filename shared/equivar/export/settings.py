@@ -20,6 +20,7 @@ from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import CertificateError, InputError, listing
 from equivar.progress import Progress, quiet
 from equivar.simulation.results import Run
+from equivar.simulation.settling import AT_REST_SHARE
 from equivar.simulation.simulate import simulate
 from equivar.simulation.stress import with_delay
 from equivar.study.certify import coupling_of
@@ -32,6 +33,8 @@ DEFAULT_REACTION_S = 1.0
 """How long an inverter is taken to wait before it starts to follow a change of voltage."""
 LONGEST_REACTION_S = 10.0
 """Beyond this, only a nearly level curve is stable at the standard's longest response time."""
+_LIVE_AT_REST_SHARE = 1e-5
+"""Moves no printed digit, and takes a third of the time where each tap stirs the fleet again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +96,18 @@ class Settings:
             with_delay(study, min(self.certificate.delay_rounds, MAX_DELAY_ROUNDS)),
             replace(self.fleet, ders=study.ders),
             keep_setpoints=keep_setpoints,
+            at_rest=at_rest_share(study),
             progress=lambda _, *at: progress("Running exported curves", *at),
         )
 
     @property
     def inverters(self) -> list[tuple[Der, PiecewiseCurve]]:
         return list(zip(self.study.ders, self.curves, strict=True))
+
+
+def at_rest_share(study: Study) -> float:
+    """For the runs that an export is judged by."""
+    return _LIVE_AT_REST_SHARE if study.panels else AT_REST_SHARE
 
 
 def rated(study: Study) -> Study:

@@ -46,6 +46,7 @@ def simulate(
     skip_settled: bool = True,
     at_rest: float = AT_REST_SHARE,
     most_rounds: int | None = None,
+    loading: bool = True,
     progress: Progress = quiet,
 ) -> Run:
     """Run the study's run profile in this process, with its events and faults.
@@ -61,6 +62,7 @@ def simulate(
             left to move. Controllers see every round, unless all are `memoryless`.
         at_rest: That share.
         most_rounds: After this many rounds, q stays where it is for the rest of the step.
+        loading: False lets a run leave out its branches' loading, and save a power flow a step.
         progress: Called with a stage's name, its units done and its units in all.
 
     Returns:
@@ -87,20 +89,29 @@ def simulate(
         study, own, control = replace(study, ders=control.study.ders), control, control.fleet
     fleet, at_rest = resolved(control, study), at_rest if skip_settled else NEVER_AT_REST
     study = under(fleet, study)
-    run = _simulate(study, study.plant(), fleet, at_rest, keep_setpoints, most_rounds, progress)
+    options = at_rest, keep_setpoints, most_rounds, progress
+    run = _simulate(study, study.plant(), fleet, *options, loading=loading)
     if own is None:
         return run
     return replace(run, notes=(*run.notes, *own.notes_on(run.highest_pu)))
 
 
 def follow_taps(
+    study: Study, schedule: Schedule, fleet: Fleet | None, progress: Progress = quiet
+) -> Matrix | None:
+    """[steps, C] the taps at the end of each step of `follow_controls`."""
+    run = follow_controls(study, schedule, fleet, progress)
+    return run.taps if run else None
+
+
+def follow_controls(
     study: Study,
     schedule: Schedule,
     fleet: Fleet | None,
     progress: Progress = quiet,
     plant: Plant | None = None,
-) -> Matrix | None:
-    """[steps, C] the taps at the end of each step of `schedule`, or None if no control is live.
+) -> Run | None:
+    """A quick run of `schedule`, fine enough to tell what live controls do. None if none is live.
 
     The schedule runs in time order, without the study's events. No `fleet` means no control.
     `plant` is the study's, for a caller that has it built with any tuning of the fleet's.
@@ -110,7 +121,9 @@ def follow_taps(
     if not plant.switchgear.names:
         return None
     plain, control = replace(study, run=schedule).with_spec(event=()), resolved(fleet, study)
-    return _simulate(plain, plant, control, _NEARLY_AT_REST_SHARE, False, None, progress).taps
+    return _simulate(
+        plain, plant, control, _NEARLY_AT_REST_SHARE, False, None, progress, loading=False
+    )
 
 
 def _simulate(
@@ -121,6 +134,8 @@ def _simulate(
     keep_setpoints: bool,
     most_rounds: int | None,
     progress: Progress,
+    *,
+    loading: bool,
 ) -> Run:
     """By the fastest loop that can run it."""
     notes = list[str]()
@@ -144,7 +159,7 @@ def _simulate(
             notes = [f"From step 0: {text}" for text in StabilityWatch(fleet).warnings(world)]
         rounds = min(study.rounds_per_step, most_rounds or study.rounds_per_step)
         parts = _controlled(study, plant, fleet, rounds, at_rest, world)
-    tally, done = Tally(study, plant.nodes, keep_setpoints), 0
+    tally, done = Tally(study, plant.nodes, keep_setpoints, loading), 0
     progress("Simulating", done, len(study.run))
     for ends in parts:
         tally.add(ends)

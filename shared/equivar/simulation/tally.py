@@ -21,7 +21,13 @@ from equivar.study.model import Study
 class Tally:
     """Builds the `Run` of a study from its steps, added in order."""
 
-    def __init__(self, study: Study, nodes: tuple[str, ...], keep_setpoints: bool = False) -> None:
+    def __init__(
+        self,
+        study: Study,
+        nodes: tuple[str, ...],
+        keep_setpoints: bool = False,
+        loading: bool = True,
+    ) -> None:
         self._study, self._nodes, self._keep_setpoints = study, nodes, keep_setpoints
         self.span_kvar = Ratings.of(study.ders).span_kvar
         self._plant: Plant | None = None
@@ -31,7 +37,7 @@ class Tally:
         self._violations = np.zeros(len(nodes), dtype=np.int64)
         self._worst: list[Worst] = []
         self._oscillations = np.zeros(len(study.ders), dtype=np.int64)
-        self._loading: LoadingTally | None = LoadingTally()
+        self._loading = LoadingTally() if loading else None
         self._moves_power = Ratings.of(study.ders).moves_power.any()
         self._curtailed_kw, self._available_kw = np.zeros((2, len(study.ders)))
         """[D] each, summed over the steps."""

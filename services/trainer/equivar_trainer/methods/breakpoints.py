@@ -11,19 +11,25 @@ from equivar.study.model import Study
 from equivar_trainer.methods import one_thread
 from equivar_trainer.methods.closed_loop import ClosedLoop
 from equivar_trainer.problem import Problem
+from equivar_trainer.problem.following import follow
 from equivar_trainer.shapes import Stack
 from equivar_trainer.shapes.breakpoints import nearest_shape, standard_shape
 
+_LIVE_PRICES = (1.5, 3.0, 8.0, 24.0)
+"""For an export under live controls, whose stages are costly. Lower ones mostly undo the start."""
+
 
 @one_thread()
-def fit_ieee1547(study: Study, progress: Progress = quiet, *, for_export: bool = False) -> Fleet:
+def fit_ieee1547(
+    study: Study, progress: Progress = quiet, *, for_export: bool = False, like: Fleet | None = None
+) -> Fleet:
     """Four points per DER, and an ε, all inside the ranges that IEEE 1547-2018 allows.
 
     The voltages are absolute, and Vref is midway between V2 and V3.
-    `for_export` is as in `Problem`.
+    `for_export` is as in `Problem`. `like` is a fleet that these curves are to replace.
     """
     problem = Problem(study, for_export=for_export)
-    fleet = _fit(problem, standard_shape(problem), progress, "Optimising IEEE 1547 curves")
+    fleet = _fit(problem, standard_shape(problem), like, progress, "Optimising IEEE 1547 curves")
     fastest = ieee1547.epsilon_for(ieee1547.RESPONSE_RANGE_S[0])
     slowest = ieee1547.epsilon_for(ieee1547.longest_response_s(fleet.curtails))
     return fleet.with_epsilon(min(max(fleet.epsilon, slowest), fastest))
@@ -47,12 +53,25 @@ def reduce_fleet(
         for curve, der in zip(fleet.all_curves, fleet.channels.readers, strict=True)
     ]
     shape, stage = nearest_shape(problem, curves, points), f"Optimising {points}-point curves"
-    return replace(_fit(problem, shape, progress, stage), ders=study.ders)
+    return replace(_fit(problem, shape, fleet, progress, stage), ders=study.ders)
 
 
-def _fit(problem: Problem, shape: Stack[PiecewiseCurve], progress: Progress, stage: str) -> Fleet:
-    loop = ClosedLoop(problem)
-    chosen = loop.choose(loop.fit(shape, progress, stage))
+def _fit(
+    problem: Problem,
+    shape: Stack[PiecewiseCurve],
+    like: Fleet | None,
+    progress: Progress,
+    stage: str,
+) -> Fleet:
+    """Tuned settings suit the curves that they were tuned with, and the fit sees no operations.
+
+    So it is then held to what `like` does on the training profile, and may also stay at its start.
+    """
     study = problem.study
+    keeping = follow(problem, like.all_curves) if like and study.tuning else None
+    loop = ClosedLoop(problem, keeping)
+    unfitted = [loop.judge(shape, 0.0)] if keeping else []
+    prices = _LIVE_PRICES if like and study.panels else ()
+    chosen = loop.choose([*unfitted, *loop.fit(shape, progress, stage, prices)])
     fleet = replace(Fleet.of_channels(study.ders, chosen.curves, 1.0), tuning=study.tuning)
     return fleet.with_epsilon(problem.coupling.certify(fleet).epsilon)

@@ -4,7 +4,6 @@ The price rises stage by stage. Each stage leaves a candidate, and held-out scen
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
 import numpy as np
 import torch
@@ -14,10 +13,9 @@ from equivar.arrays import Indices, Matrix, Vector
 from equivar.control.channels import Channels
 from equivar.control.curves import Curve
 from equivar.control.der import VIOLATION_TOLERANCE_PU
-from equivar.control.fleet import Fleet, droop_curves
-from equivar.errors import CertificateError
+from equivar.control.fleet import droop_curves
 from equivar.progress import Progress, ambient_stage
-from equivar.simulation.simulate import follow_taps
+from equivar.simulation.results import Run
 from equivar.study.model import Study
 from equivar.study.spec import UncertaintySpec
 from equivar.study.uncertainty import draw_errors
@@ -26,10 +24,11 @@ from equivar_trainer.methods import Fit
 from equivar_trainer.methods.paper import fit_points
 from equivar_trainer.problem import Problem
 from equivar_trainer.problem.equilibrium import Knots
+from equivar_trainer.problem.following import follow
 from equivar_trainer.problem.scenarios import TrainingSet
 from equivar_trainer.problem.surrogate import Sensitivities
 from equivar_trainer.problem.variations import Variations
-from equivar_trainer.selection import Candidate, Chosen
+from equivar_trainer.selection import Candidate, Chosen, given_up, is_decided
 from equivar_trainer.shapes import Shape, Stack
 from equivar_trainer.shapes.breakpoints import standard_shape
 from equivar_trainer.shapes.network import TwoInputNetwork, cap_network, q_network
@@ -58,8 +57,6 @@ _STEP_VALUES = 2_500_000
 """Scenarios times DERs squared, which is what a step costs. A large fleet takes them in turns."""
 _SMALLEST_BATCH = 500
 """With fewer scenarios in a step, the rare ones that leave the band make Adam jump."""
-_FOLLOWING_EPSILON = 0.02
-"""Slow enough for curves that have no certificate."""
 _FAIRNESS_POWER = 12
 """Of the mean that stands in for the worst share. A DER at 70 % of the worst then hardly counts."""
 _LEAST_SHARE = 1e-9
@@ -103,9 +100,11 @@ def _first_network(problem: Problem, progress: Progress) -> Stack[Curve]:
 class ClosedLoop:
     """Fits and judges any shapes of curve on the same scenarios. Never sees the run profile."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, keeping: Run | None = None) -> None:
+        """`keeping` is a run of `follow`, whose few violations and operations are to be kept."""
         study, base = problem.study, problem.base
         self._problem, self._study, self._base = problem, study, base
+        self._keeping = keeping
         is_uncertain = problem.uncertainty != UncertaintySpec()
         self._prices = _UNCERTAIN_PRICES if is_uncertain else _PRICES
         self._tolerance = selection.UNCERTAIN_TOLERANCE if is_uncertain else selection.TOLERANCE
@@ -133,12 +132,15 @@ class ClosedLoop:
     def fit(
         self, shape: Shape[Chosen], progress: Progress, stage: str, prices: Sequence[float] = ()
     ) -> list[Candidate[Chosen]]:
-        """Train `shape` from its present parameters. One candidate for each price."""
+        """Train `shape` from its present parameters. One candidate for each price.
+
+        Live controls make a stage costly, so with those it ends once the choice is decided.
+        """
         prices = prices or self._prices
         rng = np.random.default_rng([self._study.spec.seed, 3])
         optimiser = shape.optimiser()
         rates = [group["lr"] for group in optimiser.param_groups]
-        candidates = []
+        candidates, steps = [], len(prices) * _STEPS_PER_STAGE
         self._follow_taps(shape.curves())
         for number, price in enumerate(prices):
             self._fitted.correct(shape.knots())
@@ -154,9 +156,11 @@ class ClosedLoop:
                     group["lr"] = rate * min(warm_up, decay)
                 optimiser.step()
                 shape.constrain()
-                done = number * _STEPS_PER_STAGE + step + 1
-                progress(stage, done, len(prices) * _STEPS_PER_STAGE)
+                progress(stage, number * _STEPS_PER_STAGE + step + 1, steps)
             candidates.append(self.judge(shape, price))
+            if self._study.panels and is_decided(candidates, self._uncontrolled, self._tolerance):
+                progress(stage, steps, steps)
+                break
         return candidates
 
     def judge(self, shape: Shape[Chosen], price: float) -> Candidate[Chosen]:
@@ -164,12 +168,13 @@ class ClosedLoop:
         with torch.no_grad():
             knots = shape.knots()
         curves = shape.curves()
-        self._follow_taps(curves)
+        run = self._follow_taps(curves)
         violation_share, loss_kw = self._held_out.judge(knots)
         count = len(self._base)
         setpoints = torch.from_numpy(self._held_out.surrogate.setpoints(count))
         unfair_kw = float(self._unfair_kw(setpoints, np.arange(count)))
-        return Candidate(curves, knots, price, violation_share, loss_kw, unfair_kw)
+        lost = given_up(run, self._keeping) if run and self._keeping else (0, 0)
+        return Candidate(curves, knots, price, violation_share, loss_kw, unfair_kw, lost)
 
     def choose(self, candidates: Sequence[Candidate[Chosen]]) -> Candidate[Chosen]:
         return selection.choose(candidates, self._uncontrolled, self._tolerance)
@@ -183,18 +188,12 @@ class ClosedLoop:
         self._held_out.judge((torch.tensor(v_pu), torch.tensor(values)))
         return self._held_out.solved_excess_pu()
 
-    def _follow_taps(self, curves: Sequence[Curve]) -> None:
+    def _follow_taps(self, curves: Sequence[Curve]) -> Run | None:
         """Hold live controls where the training profile, run under these curves, leaves them."""
-        if self._base.scenarios.taps is None:
-            return
-        study, problem = self._study, self._problem
-        fleet = Fleet.of_channels(study.ders, curves, _FOLLOWING_EPSILON)
-        with suppress(CertificateError):  # only a droop can be too steep for any ε
-            fleet = fleet.with_epsilon(problem.coupling.certify(fleet).epsilon)
-        taps = follow_taps(study, study.train, fleet, plant=problem.plants.get())
-        assert taps is not None
-        self._fitted.hold_taps(taps)
-        self._held_out.hold_taps(taps)
+        if (run := follow(self._problem, curves)) and run.taps is not None:
+            self._fitted.hold_taps(run.taps)
+            self._held_out.hold_taps(run.taps)
+        return run
 
     def _batches(
         self, shape: Shape[Chosen], rng: np.random.Generator
