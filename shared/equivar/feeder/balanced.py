@@ -37,6 +37,8 @@ class BalancedFeeder:
     """For the buses whose power depends on their voltage."""
     bus_kv: Mapping[str, float] = field(default_factory=dict)
     """The nominal voltage between lines, for the buses whose model states one."""
+    line_km: Mapping[str, float | None] = field(default_factory=dict)
+    """The length of each line by name, in a format that can state it. None where it does not."""
 
     def __repr__(self) -> str:
         return feeder_repr(self)

@@ -153,6 +153,11 @@ def read_native(path: Path) -> BalancedFeeder:
         generators=tuple(Generator(**unit.model_dump()) for unit in file.generator),
         coordinates={bus.name: bus.xy for bus in file.bus if bus.xy},
         bus_kv=kv,
+        line_km={
+            name: link.length_km
+            for name, link in zip(names, links, strict=True)
+            if isinstance(link, _Line)
+        },
     ).energised()
 
 

@@ -81,6 +81,7 @@ def to_feeder(net: Net) -> BalancedFeeder:
         notes=tuple(f"{net.name}: {note}" for note in (*grid.notes(), *zip_notes)),
         zips=zips,
         bus_kv=grid.kv,
+        line_km={row.id: row.number("length_km") for row in net.rows("line")},
     ).energised()
 
 
