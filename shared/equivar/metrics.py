@@ -1,13 +1,15 @@
 """The figures that a run adds up to. Each is declared once, as a row of `METRICS`.
 
-`simulate`, `init`, `check`, `compare`, the report, sweeps and the grid all read that table.
+`simulate`, `init`, `check`, `compare`, the report, sweeps and the grid all read that table. What
+live controls count for themselves, and no power flow tells, is a row of `OPERATIONS`.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 from math import isnan
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -123,3 +125,33 @@ _TABLE = (
     Metric("reactive_kvarh", "Reactive energy", "kvarh", "kvarh", Sum.ENERGY, "reactive_kvar"),
 )
 METRICS = {metric.name: metric for metric in _TABLE}
+
+
+class Operations(NamedTuple):
+    """The steps that one kind of live control has moved."""
+
+    name: str
+    """Its key in JSON and CSV, and its attribute of a `Run`."""
+    title: str
+    noun: str
+    is_regulator: bool
+
+    def of(self, run: object) -> int:
+        return int(getattr(run, self.name))
+
+
+OPERATIONS = (
+    Operations("tap_operations", "Taps", "tap operation", True),
+    Operations("capacitor_operations", "Capacitors", "capacitor operation", False),
+)
+
+
+class _Control(Protocol):
+    @property
+    def is_regulator(self) -> bool: ...
+
+
+def operations_of(controls: Iterable[_Control]) -> list[Operations]:
+    """The kinds among a run's `controls`. Tables show no others."""
+    live = {control.is_regulator for control in controls}
+    return [kind for kind in OPERATIONS if kind.is_regulator in live]

@@ -50,6 +50,9 @@ class Trial:
     diverged_steps: int
     oscillating_ders: tuple[str, ...]
     curtailed_kwh: float = 0.0
+    tap_operations: int = 0
+    capacitor_operations: int = 0
+    hunting_controls: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, run: Run) -> "Trial":
@@ -61,6 +64,9 @@ class Trial:
             int((~run.converged).sum()),
             tuple(run.oscillating_ders),
             run.curtailed_kwh,
+            run.tap_operations,
+            run.capacitor_operations,
+            tuple(run.hunting_controls),
         )
 
 
@@ -79,6 +85,9 @@ class Trials:
         "diverged_steps",
         "oscillating_ders",
         "mean_curtailed_kwh",
+        "mean_tap_operations",
+        "mean_capacitor_operations",
+        "hunting_controls",
     )
 
     @property
@@ -113,6 +122,19 @@ class Trials:
     @property
     def oscillating_ders(self) -> list[str]:
         return list(dict.fromkeys(der for trial in self.each for der in trial.oscillating_ders))
+
+    @property
+    def mean_tap_operations(self) -> float:
+        return float(np.mean([trial.tap_operations for trial in self.each]))
+
+    @property
+    def mean_capacitor_operations(self) -> float:
+        return float(np.mean([trial.capacitor_operations for trial in self.each]))
+
+    @property
+    def hunting_controls(self) -> list[str]:
+        """Those that hunted in any run."""
+        return list(dict.fromkeys(name for trial in self.each for name in trial.hunting_controls))
 
     def metrics(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
