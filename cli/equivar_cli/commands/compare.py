@@ -13,7 +13,6 @@ from equivar_cli.output import print_json, print_payers, print_table, progress_b
 
 if TYPE_CHECKING:
     from equivar.control.controller import ControllerSource
-    from equivar.simulation.stress import Stress
     from equivar.study.model import Study
     from equivar_trainer.comparison import Comparison
 
@@ -24,8 +23,8 @@ _FILES = (
     "stress.csv",
     "curtailment.csv",
     "out_of_band.csv",
+    "controls.csv",
 )
-_STRESS_HEADER = "Stressed", "Mean", "Worst", "Depth", "kWh", "Late", "Depth", "kWh", "Oscillates"
 
 
 def _controllers() -> list[str]:
@@ -77,6 +76,14 @@ def _controllers() -> list[str]:
     type=click.FloatRange(0, 1, min_open=True),
     help="Also fit with this fairness in curtailment, and say what it costs.",
 )
+@click.option(
+    "--tune",
+    metavar="A,B",
+    help="Also compare with tuned settings of: regulators, capacitors; or none. "
+    "Default: the study's, or a tuned bundle's.",
+)
+@click.option("--workers", type=click.IntRange(1, 256), help="For tuning. Default: one a core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Tune on this Dask scheduler's workers.")
 @json_option
 def command(
     study_path: Path | None,
@@ -89,12 +96,16 @@ def command(
     own: tuple[str, ...] = (),
     epsilon: float | None = None,
     fairness: float | None = None,
+    tune: str | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
 ) -> None:
     """Run a study under standard curves, learned curves and the OPF, and say which did best."""
     from equivar import load_bundle, load_study
     from equivar_trainer.comparison import compare
     from equivar_trainer.comparison.controllers import OWN_CONTROLS, SELECTABLE, known_controllers
-    from equivar_trainer.report import files, tables
+    from equivar_trainer.comparison.tuned import is_tuned
+    from equivar_trainer.report import controls, files, tables
 
     names = None if controllers is None else controllers.replace(",", " ").split()
     if mine := [name for name in names or () if ":" in name or name.endswith(".onnx")]:
@@ -102,6 +113,9 @@ def command(
     if builtin := [text for text in own if text in SELECTABLE and not Path(text).exists()]:
         raise InputError(f"--controller is for your own. Use --controllers {builtin[0]}.")
     known_controllers(names or (), also=[OWN_CONTROLS])
+    if workers and scheduler:
+        raise click.UsageError("Give only one of --workers and --scheduler.")
+    devices = None if tune is None else tune.lower().replace(",", " ").split()
     paths = [] if out is None else [out / name for name in _FILES]
     for path in paths:
         files.check_writable(path)
@@ -110,17 +124,30 @@ def command(
 
         check_report_path(report)
     study, bundles = load_study(study_path), [load_bundle(folder) for folder in models]
+    may_tune = devices or study.spec.training.tune or any(map(is_tuned, bundles))
+    if may_tune and not (workers or scheduler):
+        workers = _search_workers()
 
     with progress_bars() as progress, redirect_stdout(sys.stderr):  # a controller may print
         user_controls = _load_own(own, study, epsilon)
         comparison = compare(
-            study, names, bundles, progress, draws=draws, own=user_controls, fairness=fairness
+            study,
+            names,
+            bundles,
+            progress,
+            draws=draws,
+            own=user_controls,
+            fairness=fairness,
+            tune=[] if devices == ["none"] else devices,
+            workers=workers,
+            scheduler=scheduler,
         )
         summary = tables.summary(comparison)
         if paths:
             texts = [tables.controllers_csv(comparison), files.json_text(summary)]
             texts += [tables.steps_csv(comparison), tables.stress_csv(comparison)]
             texts += [tables.curtailment_csv(comparison), tables.out_of_band_csv(comparison)]
+            texts += [controls.settings_csv(comparison)]
             for path, text in zip(paths, texts, strict=True):
                 files.write_file(path, text)
         if report is not None:
@@ -135,13 +162,21 @@ def command(
     bullets = (textwrap.fill(p, 100, initial_indent="- ", subsequent_indent="  ") for p in points)
     click.echo("\n".join([headline, *bullets, ""]))
     _print_results(comparison)
+    _print_settings(comparison)
     _print_out_of_band(comparison)
     if comparison.curtails:
         _print_curtailment(comparison)
     if comparison.stress:
-        _print_stress(comparison.stress, comparison.curtails)
+        _print_stress(comparison)
     if written := [str(path) for path in filter(None, [report, *paths])]:
         click.echo(f"Wrote {', '.join(written)}.")
+
+
+def _search_workers() -> int:
+    from equivar_trainer.methods.search import POPULATION
+    from equivar_trainer.workers import all_cores
+
+    return min(all_cores(), POPULATION)
 
 
 def _load_own(
@@ -177,10 +212,21 @@ def _print_results(comparison: "Comparison") -> None:
     if uncertified := [outcome.name for outcome in comparison.local if not outcome.certified]:
         click.echo(f"Uncertified: {', '.join(uncertified)}.")
     if switching := tables.switching_columns(comparison):
-        click.echo(f"{' and '.join(switching)}: operations in the run.")
+        click.echo(f"{' and '.join(switching)}: operations in the run. The OPF sets them freely.")
     for name, outcome in comparison.outcomes.items():
         if outcome.run.hunting_controls:
             click.echo(f"Hunting under {name}: {listing(outcome.run.hunting_controls)}.")
+
+
+def _print_settings(comparison: "Comparison") -> None:
+    from equivar_trainer.report.controls import settings_table
+
+    tuned, rows = settings_table(comparison)
+    if rows:
+        click.echo()
+        lines = ([f"{control}: {setting}, {unit}", *rest] for control, setting, unit, *rest in rows)
+        print_table(["Setting", "Model", *tuned], lines)
+        click.echo("\nValues are as on the control's panel. A dash stays as in the model.")
 
 
 def _print_out_of_band(comparison: "Comparison") -> None:
@@ -216,16 +262,22 @@ def _print_curtailment(comparison: "Comparison") -> None:
     print_payers(runs, comparison.subject.run)
 
 
-def _print_stress(stress: "Stress", curtails: bool) -> None:
+def _print_stress(comparison: "Comparison") -> None:
     from equivar.simulation.stress import DELAY_S
-    from equivar_trainer.report.fragility import method_text, stress_cells
+    from equivar_trainer.report.fragility import hunting_lines, method_text, stress_table
+    from equivar_trainer.report.tables import switching_columns
 
+    stress, columns = comparison.stress, stress_table(comparison)
+    assert stress is not None
     click.echo()
-    print_table(_STRESS_HEADER, ([name, *stress_cells(stress, name)] for name in stress.errors))
+    rows = ([name, *(column.cell(name) for column in columns)] for name in stress.errors)
+    print_table(["Stressed", *(column.heading for column in columns)], rows)
     legend = (
         f"Mean and Worst: violations over {method_text(stress)}. Late: violations with true "
         f"readings {DELAY_S:g} s old. Depth: the furthest outside the band, in p.u."
     )
-    if curtails:
+    if switching := switching_columns(comparison):
+        legend += f" {' and '.join(switching)}: mean operations over the draws."
+    if comparison.curtails:
         legend += " kWh: loss plus curtailment."
-    click.echo(f"\n{textwrap.fill(legend, 100)}")
+    click.echo("\n".join(["", textwrap.fill(legend, 100), *hunting_lines(stress)]))

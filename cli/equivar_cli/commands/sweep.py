@@ -142,12 +142,15 @@ def command(
     if as_json:
         print_json(summary | {"reused": done.reused})
     else:
-        header = ["Controller", *(" ".join(column).strip() for column in hosting.LEVEL_COLUMNS)]
         for study, its in hosting.by_study(curves).items():
             if any(curve.v_limit_pu for curve in its):
                 click.echo(f"{study}\n")
-                rows = ([c.controller, *hosting.level_cells(at)] for c in its for at in c.levels)
-                print_table(header, rows)
+                kinds = hosting.operations_in(its)
+                header = (" ".join(column).strip() for column in hosting.level_columns(kinds))
+                rows = (
+                    [c.controller, *hosting.level_cells(at, kinds)] for c in its for at in c.levels
+                )
+                print_table(["Controller", *header], rows)
                 lines = [f"  {c.controller}: {hosting.capacity_text(c)}.\n" for c in its]
                 if unrated := hosting.unrated_text(its):
                     lines.append(f"  {unrated}\n")

@@ -2,6 +2,10 @@
 
 import json
 
+import numpy as np
+
+from tests.grid.test_controls import write_hillside
+
 HOURS = 12
 OUT_OF_REACH_KW, COLLAPSE_KW = 1500, 50_000
 STUDY = """
@@ -35,4 +39,18 @@ def write_study(folder, load_kw=None, name="small", v_min_pu=0.95, extra=""):
     path = folder / "study.toml"
     text = STUDY.format(name=json.dumps(name), v_min_pu=v_min_pu) + extra
     path.write_text(text, encoding="utf-8")
+    return path
+
+
+def write_swaying_hillside(folder, extra="", script=("", "")):
+    """A day on which the regulator moves. `script` is a text of the model, and one in its place."""
+    folder.mkdir(parents=True, exist_ok=True)
+    path, model = write_hillside(folder), folder / "hillside.dss"
+    wave = np.sin(np.arange(24) / 3)
+    rows = [
+        f"2025-06-21 {n:02}:00,{900 - 800 * x:.0f},{50 + 50 * x:.0f}" for n, x in enumerate(wave)
+    ]
+    (folder / "day.csv").write_text("\n".join(["time,load:farm:kw,pv:farm:kw", *rows]))
+    model.write_text(model.read_text().replace(*script))
+    path.write_text(path.read_text() + extra)
     return path

@@ -10,19 +10,14 @@ from equivar_trainer.report import tables
 from equivar_trainer.report.page import render
 from equivar_trainer.report.verdict import verdict
 from tests.controllers.own import shortened
-from tests.grid.test_controls import Swing, write_hillside
+from tests.grid.test_controls import Swing
 from tests.helpers import two_input_bundle
+from tests.trainer.comparison.studies import write_swaying_hillside
 
 
 @pytest.fixture(scope="module")
 def comparison(tmp_path_factory):
-    path = write_hillside(folder := tmp_path_factory.mktemp("hillside"))
-    wave = np.sin(np.arange(24) / 3)
-    rows = [
-        f"2025-06-21 {n:02}:00,{900 - 800 * x:.0f},{50 + 50 * x:.0f}" for n, x in enumerate(wave)
-    ]
-    (folder / "day.csv").write_text("\n".join(["time,load:farm:kw,pv:farm:kw", *rows]))
-    study = load_study(path)
+    study = load_study(write_swaying_hillside(tmp_path_factory.mktemp("hillside")))
     return compare(study, [], [two_input_bundle(study, gain=10)], draws=0)
 
 
@@ -50,5 +45,5 @@ def test_the_report_shows_the_operations_and_names_a_hunting_regulator(compariso
     swinging = compare(study, [], own={"swing": Swing}, draws=0)
     run, html = swinging.outcomes["swing"].run, render(swinging)
     assert run.controls[0].name in run.hunting_controls
-    assert f"<td>{run.tap_operations:,}</td>" in html and run.tap_operations > 10
+    assert f'"outside">{run.tap_operations:,}</td>' in html and run.tap_operations > 10
     assert " hunted." in html and "swing: Hunting: " in html

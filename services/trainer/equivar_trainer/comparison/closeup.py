@@ -13,7 +13,7 @@ from equivar.simulation.plain_loop import play_rounds, run_steps
 from equivar.simulation.results import Run
 from equivar.simulation.running_plant import RunningPlant
 from equivar.simulation.settling import AT_REST_SHARE, settle_rounds
-from equivar.simulation.simulate import follow_taps
+from equivar.simulation.simulate import follow_taps, under
 from equivar.study.model import Study
 
 PAPER_MINUTE, PAPER_EPSILON, ROUNDS = 1095, 0.01, 600
@@ -70,7 +70,7 @@ def close_up(
     """
     if not uncontrolled.converged.any():
         return None
-    total = len(study.run)
+    study, total = under(fleet, study), len(study.run)
     if taps is None:
         taps = follow_taps(study, study.run, fleet)
 

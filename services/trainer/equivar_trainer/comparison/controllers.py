@@ -18,10 +18,12 @@ from equivar.study.as_is import IDLE_BASELINE, OWN_BASELINE
 from equivar.study.certify import at_stable_step
 from equivar.study.model import Study
 from equivar.study.spec import CLOSED_LOOP, Method
+from equivar_trainer.comparison.tuned import Search
 
 OWN_CONTROLS = "invcontrol"
 """The name that release 0.2 has for `as-is`, on a model with InvControls."""
 BUNDLE = "bundle"
+TUNED, BOTH = TUNING = "tuned", "closed-loop-tuned"
 LEAST, FAIR = VARIANTS = "closed-loop-least", "closed-loop-fair"
 _LONGEST_NAME = 60
 """It has to fit a table's row and a chart's legend."""
@@ -38,7 +40,7 @@ class Controller(NamedTuple):
     colour: str
     meaning: str
     make: Callable[[Study, Progress], Fleet] | None = None
-    """None for the OPF, and for those that `compare` makes out of what it is given."""
+    """None for the OPF, and for those made out of the model's own DERs or of what is given."""
     is_default: Callable[[Study], bool] = lambda study: False
     is_trained: bool = False
     """Whether the options of `train` change it."""
@@ -46,6 +48,10 @@ class Controller(NamedTuple):
 
 def _always(study: Study) -> bool:
     return True
+
+
+def _if_tuned(study: Study) -> bool:
+    return bool(study.spec.training.tune)
 
 
 def _ieee1547_default(study: Study, progress: Progress) -> Fleet:
@@ -75,7 +81,7 @@ def _optimised(study: Study, progress: Progress) -> Fleet:
 def _trained(method: Method, study: Study, progress: Progress) -> Fleet:
     from equivar_trainer.training import train
 
-    return train(study, method, progress=progress).fleet(study)
+    return train(study, method, tune=(), progress=progress).fleet(study)
 
 
 COMPARED = {
@@ -93,6 +99,14 @@ COMPARED = {
         "#8c564b",
         "The power factors, kvar settings and InvControls that the feeder's model gives its own "
         "units, within the model's ratings. Any other DER gives no reactive power.",
+    ),
+    TUNED: Controller(
+        "Tuned controls alone",
+        "tuning alone",
+        "#d9480f",
+        "The DERs stay as they are, and the regulators and capacitors get the settings that a "
+        "search finds for that.",
+        is_default=_if_tuned,
     ),
     "ieee1547": Controller(
         "IEEE 1547 default",
@@ -181,6 +195,16 @@ COMPARED = {
         is_default=_always,
         is_trained=True,
     ),
+    BOTH: Controller(
+        "Closed-loop fit, tuned",
+        "the tuned closed-loop fit",
+        "#0b2f6b",
+        "Learned curves, with settings of the regulators and capacitors that are fitted together "
+        "with them.",
+        make=Search().with_curves,
+        is_default=_if_tuned,
+        is_trained=True,
+    ),
     BUNDLE: Controller(
         "Given bundle",
         "the given bundle",
@@ -192,16 +216,18 @@ COMPARED = {
         "Central OPF",
         "the central OPF",
         "#00875f",
-        "Optimal power flow: one computer knows every load and sets every DER, for the least loss "
-        "and curtailment inside the band. It is the yardstick for the others, which need no "
-        "communication.",
+        "Optimal power flow: one computer knows every load and sets every DER, and any live "
+        "regulator or capacitor, for the least loss and curtailment inside the band. It is the "
+        "yardstick for the others, which need no communication.",
         is_default=_always,
     ),
 }
 """By name, in the order that they run. The last local one is the subject of the verdict."""
 
-SELECTABLE = tuple(name for name, each in COMPARED.items() if each.make or name in (AS_IS, "opf"))
-"""Those that can be asked for by name, on any study."""
+SELECTABLE = tuple(
+    name for name, each in COMPARED.items() if each.make or name in (AS_IS, TUNED, "opf")
+)
+"""Those that can be asked for by name."""
 CONTROLLERS = tuple(name for name, each in COMPARED.items() if each.is_default is _always)
 """Those that every study is compared under by default."""
 

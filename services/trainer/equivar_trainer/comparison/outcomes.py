@@ -10,12 +10,15 @@ import pandas as pd
 from equivar.control.certificate import Certificate
 from equivar.control.fleet import Fleet
 from equivar.control.inverter import AS_IS
+from equivar.control.panel import Tuning
 from equivar.simulation.out_of_band import OutOfBand, out_of_band
 from equivar.simulation.results import Run, flat
 from equivar.simulation.stress import Stress
 from equivar.study.as_is import IDLE_BASELINE, Baseline
 from equivar.study.model import Study
+from equivar_trainer.comparison.controllers import TUNED, TUNING
 from equivar_trainer.comparison.reach import OutOfReach
+from equivar_trainer.comparison.tuned import operation_price_kwh
 
 _NO_CURTAILMENT_KWH = 1e-4
 """Less than this is the OPF's rounding."""
@@ -41,6 +44,8 @@ class Outcome:
     certificate: Certificate | None = None
     pair_is_proved: bool | None = None
     """Set where Volt/Watt takes a step of its own. `certificate` is then for both at `epsilon`."""
+    tuning: Tuning = field(default_factory=dict)
+    """The settings of regulators and capacitors that it ran with, in place of the model's."""
 
     def __repr__(self) -> str:
         return f'<Outcome "{self.name}": {self.run!r}>'
@@ -56,8 +61,8 @@ class Outcome:
 
     @property
     def is_local(self) -> bool:
-        """Whether the DERs act on their own readings. Under `as-is` only those with curves do."""
-        return bool(self.fleet) or self.name not in ("none", AS_IS, "opf")
+        """Whether the DERs act on their own readings. As they are, only those with curves do."""
+        return bool(self.fleet) or self.name not in ("none", AS_IS, TUNED, "opf")
 
     @property
     def certified(self) -> bool | None:
@@ -119,14 +124,27 @@ class Comparison:
         return clipped or any(der.curtail for der in self.study.ders)
 
     @property
+    def is_tuned(self) -> bool:
+        """Whether any controller comes with settings of regulators and capacitors."""
+        return any(name in TUNING or each.tuning for name, each in self.outcomes.items())
+
+    @property
+    def operation_price_kwh(self) -> float:
+        """What an operation counts for in ranking controllers: as in tuning, if any is tuned."""
+        return operation_price_kwh(self.study) if self.is_tuned else 0.0
+
+    @property
     def local(self) -> list[Outcome]:
         return [outcome for outcome in self.outcomes.values() if outcome.is_local]
 
     @property
     def subject(self) -> Outcome:
-        """The one under examination: the last local one but `as-is`, and failing that the OPF."""
-        others = [outcome for outcome in self.local if outcome.name != AS_IS]
-        return others[-1] if others else self.outcomes["opf"]
+        """The one under examination: the last local one, or else `tuned`, or else the OPF.
+
+        The model's own curves do not count as local here.
+        """
+        others = [outcome for outcome in self.local if outcome.name not in (AS_IS, TUNED)]
+        return others[-1] if others else self.outcomes.get(TUNED, self.outcomes["opf"])
 
     @cached_property
     def out_of_band(self) -> Mapping[str, OutOfBand]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from equivar.metrics import amount
+from equivar.metrics import OPERATIONS, Operations, amount
 from equivar_trainer.comparison.controllers import COMPARED
 from equivar_trainer.report import svg
 from equivar_trainer.report.files import columns_of, csv_text, json_text
@@ -39,8 +39,18 @@ _STOPS = {
 }
 
 
-def level_cells(level: Level) -> list[str]:
-    """Under `LEVEL_COLUMNS`."""
+def operations_in(curves: Sequence[HostingCurve]) -> list[Operations]:
+    """The kinds of control that move at any level of these curves."""
+    levels = [level for curve in curves for level in curve.levels]
+    return [kind for kind in OPERATIONS if any(getattr(level, kind.name) for level in levels)]
+
+
+def level_columns(kinds: Sequence[Operations]) -> list[tuple[str, str]]:
+    return [*LEVEL_COLUMNS, *((kind.title, "operations") for kind in kinds)]
+
+
+def level_cells(level: Level, kinds: Sequence[Operations] = ()) -> list[str]:
+    """Under `level_columns`."""
     figures = (
         (amount, level.solar_peak_kw),
         ("{:.4f}".format, level.v_max_pu),
@@ -49,6 +59,7 @@ def level_cells(level: Level) -> list[str]:
         (amount, level.loss_kwh),
         ("{:.1f}".format, level.loading_max_percent),
         ("{:.2f}".format, level.curtailed_percent),
+        *(("{:,}".format, getattr(level, kind.name)) for kind in kinds),
     )
     return [f"{level.pv_scale:g}×", *("–" if v is None else style(v) for style, v in figures)]
 
@@ -156,7 +167,8 @@ def contents(
         unrated=unrated_text,
         failures=failures(results),
         cautions=cautions(results),
-        columns=LEVEL_COLUMNS,
+        operations_in=operations_in,
+        columns=level_columns,
         cells=level_cells,
         capacity=capacity_text,
     )
@@ -173,7 +185,9 @@ def _tolerances(tolerated: float | Tolerances) -> Tolerances:
 
 
 def _level_row(curve: HostingCurve, level: Level) -> dict[str, Any]:
-    figures = list(asdict(level).items())
+    row = asdict(level)
+    operations = {kind.name: row.pop(kind.name) for kind in OPERATIONS}
+    figures = list(row.items())
     return {
         "study": curve.study,
         "controller": curve.controller,
@@ -182,6 +196,7 @@ def _level_row(curve: HostingCurve, level: Level) -> dict[str, Any]:
         **dict(figures[_CSV_BEFORE_CAPACITY:]),
         "limits_broken": list(level.limits_broken),
         "is_overall_capacity": level is curve.overall_capacity,
+        **operations,
     }
 
 
@@ -191,7 +206,7 @@ def _chart(curves: Sequence[HostingCurve], limits: Tolerances) -> Chart | None:
     if v_limit_pu is None:
         return None
 
-    def draw(axes: Axes, title: str, figure: str, unit: str, limit: float) -> None:
+    def draw(axes: Axes, title: str, figure: str, unit: str, limit: float | None) -> None:
         for curve in curves:
             colour = COMPARED[curve.controller].colour
             pairs = [(level.solar_peak_kw, getattr(level, figure)) for level in curve.levels]
@@ -203,11 +218,12 @@ def _chart(curves: Sequence[HostingCurve], limits: Tolerances) -> Chart | None:
             if held := curve.overall_capacity:
                 ring = points[curve.levels.index(held)]
                 axes.plot(*ring, "o", color=colour, mfc="none", markersize=11)
-        svg.draw_limit(axes, limit)
+        if limit is not None:
+            svg.draw_limit(axes, limit)
         axes.set(title=title, xlabel="Peak solar, kW", ylabel=unit)
         axes.margins(0.05, 0.08)
 
-    plots = [
+    plots: list[tuple[str, str, str, float | None]] = [
         ("Highest voltage", "v_max_pu", "p.u.", v_limit_pu),
         ("Time above the band", "overvoltage_percent", "% of steps", limits.overvoltage),
     ]
@@ -216,6 +232,7 @@ def _chart(curves: Sequence[HostingCurve], limits: Tolerances) -> Chart | None:
         plots.append(("Highest loading", "loading_max_percent", "% of rating", limits.loading))
     if any(level.curtailed_percent for level in levels):
         plots.append(("Curtailed energy", "curtailed_percent", "%", limits.curtailment))
+    plots += [(kind.title, kind.name, "operations", None) for kind in operations_in(curves)]
     panels = (
         svg.panel(partial(draw, title=t, figure=f, unit=u, limit=limit), f"{curves[0].study}: {t}")
         for t, f, u, limit in plots

@@ -12,6 +12,7 @@ from equivar.study.zones import limits_text
 from equivar_trainer.comparison import Comparison
 from equivar_trainer.comparison.closeup import PAPER_EPSILON, ROUNDS, close_up
 from equivar_trainer.report import (
+    controls,
     curtailment,
     fragility,
     loading,
@@ -19,6 +20,7 @@ from equivar_trainer.report import (
     round_charts,
     run_charts,
     tables,
+    voltage_profile,
     words,
 )
 from equivar_trainer.report.feeder_map import map_chart
@@ -80,6 +82,9 @@ def render(comparison: Comparison) -> str:
         results_json=json_text(tables.summary(comparison)),
         band=limits_text(study.band, study.bus_bands),
         out_of_band=out_of_band.section(comparison),
+        reasons=out_of_band.reasons(comparison),
+        controls=controls.section(comparison),
+        profile=voltage_profile.section(comparison),
         map=map_chart(comparison),
         power=run_charts.power_chart(study),
         curves=run_charts.curve_chart(comparison),

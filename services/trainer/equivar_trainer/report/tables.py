@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from equivar.control.limits import is_violation
-from equivar.metrics import METRICS, Metric, Sum, amount
+from equivar.metrics import METRICS, Metric, Operations, Sum, amount, operations_of
 from equivar.simulation.out_of_band import NodeOutside
 from equivar.simulation.stress import DELAY_S, Stress, Trials
 from equivar.study.invented import invented_solar
 from equivar.study.zones import places_summary
 from equivar_trainer.comparison import Comparison, Outcome
-from equivar_trainer.comparison.controllers import all_names
+from equivar_trainer.comparison.controllers import TUNED, all_names
+from equivar_trainer.report.controls import sheets
 from equivar_trainer.report.files import columns_of, csv_text
 from equivar_trainer.report.payers import percent, worst_share
+from equivar_trainer.report.tuning import is_tuning_enough
 from equivar_trainer.report.verdict import verdict
 from equivar_trainer.report.words import Clock
 
@@ -32,7 +34,7 @@ class Column(NamedTuple):
 
 
 def result_columns(comparison: Comparison) -> list[Column]:
-    """Each of `METRICS`, the distance from the OPF, settling, and live controls' operations."""
+    """Each of `METRICS`, live controls' operations, the distance from the OPF, and settling."""
     columns, step_unit = [], f"{Clock.of(comparison.study).unit}s"
     for metric in METRICS.values():
         if not metric.of_curtailment:
@@ -42,7 +44,8 @@ def result_columns(comparison: Comparison) -> list[Column]:
     if comparison.curtails:
         after = [column.title for column in columns].index(METRICS["curtailed_kwh"].title) + 1
         columns.insert(after, Column("Loss + curtailed", "", "kWh", lambda o: amount(o.total_kwh)))
-    return [*columns, *_FURTHER_COLUMNS, *_switching(comparison)]
+    out_of_band, *others = columns
+    return [out_of_band, *_switching(comparison), *others, *_FURTHER_COLUMNS]
 
 
 def figure_cells(outcome: Outcome) -> list[str]:
@@ -98,12 +101,17 @@ def switching_columns(comparison: Comparison) -> dict[str, list[str]]:
 
 
 def _switching(comparison: Comparison) -> list[Column]:
-    kinds = {control.is_regulator for control in comparison.outcomes["none"].run.controls}
-    taps = Column("Taps", "Taps", "operations", lambda o: f"{o.run.tap_operations:,}")
-    capacitors = Column(
-        "Capacitors", "Capacitors", "operations", lambda o: f"{o.run.capacitor_operations:,}"
-    )
-    return [column for kind, column in ((True, taps), (False, capacitors)) if kind in kinds]
+    return list(map(_operations_column, operations_of(comparison.outcomes["none"].run.controls)))
+
+
+def _operations_column(kind: Operations) -> Column:
+    def cell(outcome: Outcome) -> str:
+        return "–" if outcome.run.free_taps else f"{kind.of(outcome.run):,}"
+
+    def hunts(outcome: Outcome) -> bool:
+        return any(c.hunted and c.is_regulator == kind.is_regulator for c in outcome.run.controls)
+
+    return Column(kind.title, kind.title, "operations", cell, hunts)
 
 
 def curtailment_columns(comparison: Comparison) -> dict[str, list[str]]:
@@ -137,6 +145,8 @@ def summary(comparison: Comparison) -> dict[str, Any]:
         "controllers": {name: outcome.metrics() for name, outcome in all_names(outcomes)},
         "certificates": {n: _certificate(o) for n, o in all_names(outcomes) if o.certificate},
         "fairness": dict(comparison.fairness),
+        "settings": {n: [row._asdict() for row in rows] for n, rows in sheets(comparison).items()},
+        "tuning_is_enough": is_tuning_enough(comparison) if TUNED in outcomes else None,
         "stress": comparison.stress and _stress_summary(comparison.stress),
         "out_of_band": {name: each.summary() for name, each in comparison.out_of_band.items()},
         "out_of_reach": reach,

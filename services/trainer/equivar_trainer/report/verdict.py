@@ -1,18 +1,21 @@
 """What a comparison comes to, in a few plain sentences."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from equivar.errors import listing
-from equivar.metrics import amount
+from equivar.metrics import amount, operations_of
 from equivar.study.invented import invented_solar
 from equivar_trainer.comparison import Comparison, Outcome
-from equivar_trainer.comparison.controllers import VARIANTS, described
+from equivar_trainer.comparison.controllers import TUNED, TUNING, VARIANTS, described
 from equivar_trainer.report.fragility import headline_caveat, is_fragile, stress_points
 from equivar_trainer.report.loading import overload_point
+from equivar_trainer.report.out_of_band import reasons
 from equivar_trainer.report.payers import percent, worst_share
+from equivar_trainer.report.tuning import figures_text, is_tuning_enough, part_points
 from equivar_trainer.report.words import Clock, count, energy_name, opening
 
 Tone = Literal["good", "mixed", "bad"]
@@ -20,6 +23,7 @@ Tone = Literal["good", "mixed", "bad"]
 _UNDER_OPF = "under the central OPF"
 _SAME_LOSS = 0.001
 """Losses nearer than this share do not rank two controllers."""
+_MOST_REASONS = 3
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,32 @@ def verdict(comparison: Comparison) -> Verdict:
     headline, tone = _headline(subject, baseline, condition, clock)
     energy = energy_name(comparison.curtails)
     points = [
-        _reach(comparison, clock),
+        " ".join([_reach(comparison, clock), *reasons(comparison)[:_MOST_REASONS]]),
         _loss(subject, {condition: baseline, _UNDER_OPF: opf}, energy),
     ]
     points += curtailment_points(comparison)
-    if subject.is_local:
+    if subject is not opf:
         # The same fit at another fairness is a choice, not a rival.
-        local = [o for o in comparison.local if o is subject or o.name not in VARIANTS]
-        better = _better(subject, local)
-        shaky = not subject.certified or subject.run.oscillating_ders
+        rivals = [
+            each
+            for each in comparison.outcomes.values()
+            if each is subject
+            or each.name == TUNED
+            or (each.is_local and each.name not in VARIANTS)
+        ]
+        better = _better(comparison, rivals)
+        shaky = subject.is_local and (not subject.certified or subject.run.oscillating_ders)
         fragile = comparison.stress and is_fragile(comparison.stress, subject)
         headline += headline_caveat(comparison.stress, subject, clock) if tone != "bad" else ""
-        outdone = better or _better(subject, [baseline])
-        tone = "mixed" if (outdone or shaky or fragile) and tone == "good" else tone
-        points.insert(1, _rivals(subject, better, local, clock, energy))
-        points += [*stress_points(comparison, clock), _stability(subject)]
+        outdone = better or _better(comparison, [baseline])
+        doubted = outdone or shaky or fragile or subject.run.hunting_controls
+        tone = "mixed" if doubted and tone == "good" else tone
+        points.insert(1, _rivals(comparison, better, rivals))
+        points += stress_points(comparison, clock)
+        points.append(_stability(subject) if subject.is_local else "")
+    if subject.name != TUNED and is_tuning_enough(comparison):
+        headline += " Tuning alone is enough."
+    points[:0] = part_points(comparison)
     if overload := overload_point(comparison):
         tone = "mixed" if tone == "good" else tone
         points.insert(0, overload)
@@ -98,26 +113,25 @@ def _headline(
     return f"{name} raises the time out of band from {was} to {after:,}.", "bad"
 
 
-def _rank(outcome: Outcome) -> tuple[int, float]:
-    return outcome.run.violation_steps, outcome.total_kwh
+def _rank(comparison: Comparison, outcome: Outcome) -> tuple[int, float]:
+    """Its steps out of band, and then its `total_kwh` with the price of its operations."""
+    operations = outcome.run.tap_operations + outcome.run.capacitor_operations
+    cost_kwh = outcome.total_kwh + comparison.operation_price_kwh * operations
+    return outcome.run.violation_steps, cost_kwh
 
 
-def _better(subject: Outcome, others: list[Outcome]) -> Outcome | None:
-    """The best of `others`, if it has fewer violations, or as many at a lower `total_kwh`."""
-    best, (steps, loss_kwh) = min(others, key=_rank), _rank(subject)
-    return best if _rank(best) < (steps, loss_kwh * (1 - _SAME_LOSS)) else None
+def _better(comparison: Comparison, others: list[Outcome]) -> Outcome | None:
+    """The best of `others`, if it has fewer violations than the subject, or as many for less."""
+    rank = partial(_rank, comparison)
+    best, (steps, cost_kwh) = min(others, key=rank), rank(comparison.subject)
+    return best if rank(best) < (steps, cost_kwh * (1 - _SAME_LOSS)) else None
 
 
-def _rivals(
-    subject: Outcome, better: Outcome | None, local: list[Outcome], clock: Clock, energy: str
-) -> str:
-    if len(local) == 1:
+def _rivals(comparison: Comparison, better: Outcome | None, rivals: list[Outcome]) -> str:
+    if not (others := [other for other in rivals if other is not comparison.subject]):
         return ""
-    rival = better or min((other for other in local if other is not subject), key=_rank)
-    figures = (
-        f"{clock.length(rival.run.violation_steps)} out of band and "
-        f"{amount(rival.total_kwh)} kWh of {energy}"
-    )
+    rival = better or min(others, key=partial(_rank, comparison))
+    figures = figures_text(comparison, rival)
     if better:
         return f"{opening(_phrase(better))} does better on this study, with {figures}."
     return f"No other local controller does better. The nearest is {_phrase(rival)}: {figures}."
@@ -144,39 +158,36 @@ def _reach(comparison: Comparison, clock: Clock) -> str:
         when = clock.between(longest.first_step, longest.last_step)
         if len(reach.periods) > 1:
             when = f"{len(reach.periods)} periods, the longest being {when}"
-        buses = listing((place.bus for place in reach.buses), 4)
         return (
             f"No controller can hold the band for {clock.length(reach.steps)}, not even the "
-            f"central OPF. When: {when}.{buses and f' Buses out of reach: {buses}.'}"
+            f"central OPF{' with free taps' if opf.free_taps else ''}. When: {when}."
         )
     if opf.violation_steps:
         return (
             f"The central OPF leaves {clock.length(opf.violation_steps)} out of band, each of "
             "which another controller holds. It is not a true limit on this study."
         )
-    if comparison.local and all(outcome.run.violation_steps for outcome in comparison.local):
-        return (
-            "No local controller here holds the band throughout. The central OPF does, so the "
-            "DERs are large enough."
-        )
-    return ""
+    tried = [o for o in comparison.outcomes.values() if o.is_local or o.name == TUNED]
+    if not tried or not all(outcome.run.violation_steps for outcome in tried):
+        return ""
+    text = "No local controller here holds the band throughout. The central OPF does, "
+    if not opf.free_taps:
+        return f"{text}so the DERs are large enough."
+    advice = "" if comparison.is_tuned else " --tune searches the settings of their controls."
+    return f"{text}by setting the regulators and capacitors too.{advice}"
 
 
 def _switching(subject: Outcome, baseline: Outcome, condition: str) -> str:
-    run, made, before = subject.run, [], []
-    if any(control.is_regulator for control in run.controls):
-        made.append(count(run.tap_operations, "tap operation"))
-        before.append(f"{baseline.run.tap_operations:,}")
-    if any(not control.is_regulator for control in run.controls):
-        made.append(count(run.capacitor_operations, "capacitor operation"))
-        before.append(f"{baseline.run.capacitor_operations:,}")
-    if not made:
+    run, kinds = subject.run, operations_of(subject.run.controls)
+    if not kinds or run.free_taps:
         return ""
-    hunted = f" {listing(run.hunting_controls)} hunted." if run.hunting_controls else ""
-    return (
-        f"Under {_phrase(subject)} the feeder makes {' and '.join(made)}, against "
-        f"{' and '.join(before)} {condition}.{hunted}"
-    )
+    hunted = f"{listing(run.hunting_controls)} hunted." if run.hunting_controls else ""
+    if subject.name in TUNING:  # `part_points` has its operations
+        return hunted and f"Under {_phrase(subject)}, {hunted}"
+    made = " and ".join(count(kind.of(run), kind.noun) for kind in kinds)
+    before = " and ".join(f"{kind.of(baseline.run):,}" for kind in kinds)
+    text = f"Under {_phrase(subject)} the feeder makes {made}, against {before} {condition}."
+    return f"{text} {hunted}".rstrip()
 
 
 def _stability(subject: Outcome) -> str:

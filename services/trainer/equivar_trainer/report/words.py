@@ -1,5 +1,6 @@
 """How times and counts are written."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,6 +18,12 @@ def energy_name(curtails: bool) -> str:
 def opening(phrase: str) -> str:
     """`phrase` as the start of a sentence."""
     return phrase[0].upper() + phrase[1:]
+
+
+def joined(parts: Sequence[str]) -> str:
+    """As in `a, b and c`."""
+    *first, last = parts
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def count(number: int, one: str, many: str = "") -> str:

@@ -26,8 +26,15 @@ from equivar.study.invented import invented_solar
 from equivar.study.load import build_study, load_study
 from equivar.study.model import Study
 from equivar.study.spec import CLOSED_LOOP, StudySpec
-from equivar_trainer.comparison.controllers import code_notes, make_fleet, without_events
+from equivar_trainer.comparison.controllers import (
+    TUNED,
+    TUNING,
+    code_notes,
+    make_fleet,
+    without_events,
+)
 from equivar_trainer.comparison.reach import run_opf
+from equivar_trainer.comparison.tuned import Search
 
 MAX_BYTES = 512 * 2**20
 """A study's files travel to each worker in memory."""
@@ -165,6 +172,8 @@ class Case:
         study = parcel.digest, parcel.spec.model_dump_json(exclude={"name", "seed"})
         variant = case.seed, float(case.pv_scale), case.controller, self.keep_ratings
         code = self.release, _METRICS_FORMAT, *METRICS
+        if case.controller == "opf" and parcel.spec.feeder.controls != "frozen":
+            code = *code, "free taps"  # a kept OPF that left them to their controls is not reused
         return hashlib.sha256(repr((code, study, variant)).encode()).hexdigest()[:32]
 
 
@@ -226,13 +235,20 @@ def _scaled(der: Der, scale: float) -> Der:
 def _measured(blank: Result, study: Study, size: float) -> Result:
     """`size` is the factor on the inverters' ratings."""
     study, notes = without_events(study)
-    name = blank.controller
+    name, tuning = blank.controller, study.tuning
     if name == "opf":
         run = run_opf(study)
     elif name == AS_IS:
         run = simulate(study, as_is(study, size))
+    elif name == TUNED:
+        own = as_is(study, size)
+        tuning = Search().alone(own).tuning
+        run = simulate(study.tuned(tuning), own)
+    elif name == "none":
+        run = simulate(study)
     else:
-        run = simulate(study, None if name == "none" else make_fleet(name, study))
+        fleet = make_fleet(name, study)
+        run, tuning = simulate(study, fleet), fleet.tuning
     if name in ("none", AS_IS) and (invented := invented_solar(study)):
         notes += (invented,)
     above = run.worst.over_pu > VIOLATION_TOLERANCE_PU
@@ -242,6 +258,8 @@ def _measured(blank: Result, study: Study, size: float) -> Result:
         "v_limit_pu": max(band.v_max_pu for band in study.limits.bands),
         "der_available_kwh": _available_kwh(study),
     }
+    if name in TUNING:
+        metrics["tuning"] = {control: dict(values) for control, values in tuning.items()}
     return replace(
         blank, metrics=metrics, warnings=(*notes, *code_notes(name, study), *run.warnings)
     )

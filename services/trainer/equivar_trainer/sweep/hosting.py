@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, Literal
 
+from equivar.metrics import OPERATIONS
 from equivar.plant.loading import FULL_PERCENT
 from equivar_trainer.sweep.cases import Result
 
@@ -34,6 +35,9 @@ class Level:
     curtailed_percent: float | None = None
     """Of the energy that the DERs could have produced."""
     limits_broken: tuple[Limit, ...] = ()
+    tap_operations: int | None = None
+    """None for an OPF that sets the taps, as is `capacitor_operations`. They limit nothing."""
+    capacitor_operations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -172,7 +176,12 @@ def _level(seeds: list[Result], tolerances: Tolerances) -> Level:
         loading_max_branch=most_loaded.get("loading_max_branch"),
         curtailed_percent=curtailed,
         limits_broken=tuple(limit for limit, is_broken in broken.items() if is_broken),
+        **{kind.name: _most(run.get(kind.name) for run in runs) for kind in OPERATIONS},
     )
+
+
+def _most(counts: Iterable[int | None]) -> Any:
+    return max((count for count in counts if count is not None), default=None)
 
 
 def _curtailed_percent(run: Mapping[str, Any]) -> float:
