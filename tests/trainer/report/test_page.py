@@ -22,6 +22,7 @@ SECTIONS = [
     "reach",
     "loading",
     "map",
+    "distance",
     "power",
     "curves",
     "convergence",
