@@ -134,10 +134,9 @@ def _print(export: "Export") -> None:
 
 def _operations(run: "Run") -> dict[str, str]:
     """The titles of those counts for which the run has a live control."""
-    from equivar.export.confirmation import OPERATIONS
+    from equivar.metrics import operations_of
 
-    kinds = {"tap" if control.is_regulator else "capacitor" for control in run.controls}
-    return {name: title for name, title in OPERATIONS.items() if name.partition("_")[0] in kinds}
+    return {kind.name: f"{kind.noun.capitalize()}s" for kind in operations_of(run.controls)}
 
 
 def _print_controls(rows: list[dict[str, Any]]) -> None:

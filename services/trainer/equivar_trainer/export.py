@@ -13,6 +13,7 @@ from equivar.export.confirmation import Confirmation
 from equivar.export.formats import caveats, check_destination, format_named
 from equivar.export.settings import DEFAULT_REACTION_S, Settings, rated
 from equivar.export.writing import Format
+from equivar.metrics import OPERATIONS
 from equivar.progress import Progress, quiet
 from equivar.simulation.stress import draws_for
 from equivar.study.model import Study
@@ -106,8 +107,7 @@ class Export:
                 "violation_steps": reduced.violation_steps - full.violation_steps,
                 "loss_kwh": reduced.loss_kwh - full.loss_kwh,
                 "curtailed_kwh": reduced.curtailed_kwh - full.curtailed_kwh,
-                "tap_operations": reduced.tap_operations - full.tap_operations,
-                "capacitor_operations": reduced.capacitor_operations - full.capacitor_operations,
+                **{kind.name: kind.of(reduced) - kind.of(full) for kind in OPERATIONS},
             },
             "stress": self.cost.stress_metrics(study),
             "confirmation": self.confirmation.metrics() if self.confirmation else None,

@@ -10,6 +10,7 @@ from equivar.arrays import Vector
 from equivar.control.curves import Curve
 from equivar.control.der import VIOLATION_TOLERANCE_PU
 from equivar.errors import PowerFlowDivergedError
+from equivar.metrics import OPERATIONS
 
 if TYPE_CHECKING:
     from equivar.simulation.results import Run
@@ -63,7 +64,7 @@ def score(excess_pu: Vector, loss_kw: Vector, weights: Vector) -> tuple[float, f
 
 def given_up(run: "Run", reference: "Run") -> tuple[int, int]:
     """The steps out of band, and then the operations, that `run` has clearly more of."""
-    own, other = (each.tap_operations + each.capacitor_operations for each in (run, reference))
+    own, other = (sum(kind.of(each) for kind in OPERATIONS) for each in (run, reference))
     most_steps = reference.violation_steps + int(_SPARE_VIOLATION_SHARE * len(reference.times))
     most_operations = other + max(_SPARE_OPERATIONS, int(_SPARE_OPERATION_SHARE * other))
     return max(run.violation_steps - most_steps, 0), max(own - most_operations, 0)

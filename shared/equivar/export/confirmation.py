@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 FIGURES = "violation_steps", "loss_kwh", "v_min_pu", "v_max_pu"
-"""The metrics that are compared."""
-OPERATIONS = {"tap_operations": "Tap operations", "capacitor_operations": "Capacitor operations"}
-"""The counts of a `Run` that are compared too, with their titles."""
+"""The metrics that are compared. So are the `OPERATIONS`."""
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,8 @@ _WORK = 5_000_000
 """Steps times nodes for all of one fleet's draws: some ten seconds of one core."""
 _AT_REST_SHARE = 1e-5
 """What is then left to move shifts no voltage by a hundredth of the violation tolerance."""
+_LIVE_AT_REST_SHARE = 1e-3
+"""Where each tap stirs the fleet again. It halves the rounds, and leaves about 1e-5 p.u."""
 _TIME_CONSTANTS = 14
 """After this many times 1/ε rounds a step is cut off: a stable fleet has a millionth left to go."""
 
@@ -207,8 +209,9 @@ def _run(study: Study, fleet: Fleet | ControllerSource | None, progress: Progres
     return simulate(
         replace(study, ders=fleet.ders),
         fleet,
-        at_rest=_AT_REST_SHARE,
+        at_rest=_LIVE_AT_REST_SHARE if study.panels else _AT_REST_SHARE,
         most_rounds=max(2 * ROUNDS_PER_MINUTE, ceil(_TIME_CONSTANTS / fleet.epsilons.min())),
+        loading=False,
         progress=progress,
     )
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from equivar.arrays import Matrix
 from equivar.errors import counted, listing
-from equivar.export.confirmation import FIGURES, OPERATIONS, Confirmation
+from equivar.export.confirmation import FIGURES, Confirmation
 from equivar.export.opendss_engine.placing import Placing
 from equivar.export.opendss_engine.series import AbortError, Readings, Series
 from equivar.export.settings import Settings
 from equivar.feeder.opendss.feeder import OpenDssFeeder
-from equivar.metrics import METRICS, Flows, amount
+from equivar.metrics import METRICS, OPERATIONS, Flows, amount
 from equivar.progress import Progress
 from equivar.simulation.results import Run
 from equivar.study.model import Study
@@ -69,7 +69,7 @@ def check(
         study = replace(study, run=sampled).with_spec(event=())
         ours = settings.run(study, progress, keep_setpoints=True)
     promised = {name: ours.total(name) for name in FIGURES}
-    promised |= {name: getattr(ours, name) for name in OPERATIONS}
+    promised |= {kind.name: kind.of(ours) for kind in OPERATIONS}
     result = Confirmation(_TOOL, len(study.run), promised, notes=tuple(notes))
     try:
         as_rated = replace(study, ders=settings.study.ders)
@@ -82,7 +82,7 @@ def check(
     flows = Flows(ours.limits, theirs.v_pu, theirs.loss_kw, q_kvar, 0 * q_kvar)
     metrics, hours = (METRICS[name] for name in FIGURES), ours.step_minutes / 60
     found = {metric.name: metric.total(getattr(flows, metric.series), hours) for metric in metrics}
-    found |= {name: getattr(theirs, name) for name in OPERATIONS}
+    found |= {kind.name: kind.of(theirs) for kind in OPERATIONS}
     warnings = *_warnings(study, series, ours, theirs), *_band_warnings(ours, flows, theirs)
     return replace(result, found=found, warnings=warnings)
 
