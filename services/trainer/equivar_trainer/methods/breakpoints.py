@@ -15,9 +15,6 @@ from equivar_trainer.problem.following import follow
 from equivar_trainer.shapes import Stack
 from equivar_trainer.shapes.breakpoints import nearest_shape, standard_shape
 
-_LIVE_PRICES = (1.5, 3.0, 8.0, 24.0)
-"""For an export under live controls, whose stages are costly. Lower ones mostly undo the start."""
-
 
 @one_thread()
 def fit_ieee1547(
@@ -71,7 +68,6 @@ def _fit(
     keeping = follow(problem, like.all_curves) if like and study.tuning else None
     loop = ClosedLoop(problem, keeping)
     unfitted = [loop.judge(shape, 0.0)] if keeping else []
-    prices = _LIVE_PRICES if like and study.panels else ()
-    chosen = loop.choose([*unfitted, *loop.fit(shape, progress, stage, prices)])
+    chosen = loop.choose([*unfitted, *loop.fit(shape, progress, stage)])
     fleet = replace(Fleet.of_channels(study.ders, chosen.curves, 1.0), tuning=study.tuning)
     return fleet.with_epsilon(problem.coupling.certify(fleet).epsilon)
