@@ -8,13 +8,17 @@ from pathlib import Path
 
 import pytest
 
+from equivar import Fleet, simulate
 from equivar.bundle.store import bundle_of
 from equivar.control.curves import PiecewiseCurve
 from equivar.errors import InputError
 from equivar.export.formats import FORMATS
+from equivar_trainer.methods.breakpoints import reduce_fleet
+from equivar_trainer.methods.closed_loop import ClosedLoop
 from tests.export.opendss_cases import OWN_SHAPES, REGULATED, ROOF, exported
 from tests.export.plain_run import plain_run
 from tests.export.test_command import export as run_export
+from tests.trainer.test_selection import Fixed
 
 BANK = """
 New Capacitor.bank bus1=end kv=11 kvar=300
@@ -121,7 +125,8 @@ def test_a_name_like_a_formula_stays_text_on_the_sheet(tmp_path):
     assert read(f"{case.script}_controls.csv")[-1][1] == "at bus +1"
 
 
-def test_the_command_fits_and_judges_the_curves_with_the_bundles_settings(tuned, tmp_path):
+def test_the_command_judges_the_curves_with_the_bundles_settings(tuned, tmp_path, monkeypatch):
+    monkeypatch.setattr("equivar_trainer.methods.closed_loop._STEPS_PER_STAGE", 5)
     fleet, models = replace(tuned.settings.fleet, ders=tuned.study.ders), tmp_path / "models"
     bundle_of(tuned.study, fleet, tuned.settings.certificate, "droop", {}).save(models)
     options = "--format", "opendss", "--points", 2, "--draws", 1, "--json"
@@ -144,3 +149,19 @@ def test_the_command_prints_the_settings_and_names_the_sheet(tuned, tmp_path, mo
     assert re.search(r"regcontrol.boost +set point +122 +120.5 +V\n", printed)
     assert re.search(rf"OpenDSS\n(.*\n)*Tap operations +{taps} +{taps}\n", printed)
     assert f"Wrote {models}-opendss.dss_controls.csv, the sheet" in printed
+
+
+def test_curves_that_save_loss_by_many_more_operations_are_passed_over(tuned, monkeypatch):
+    """A regulator that compensates for X alone answers every kvar of a steep droop."""
+    gentle, steep = ([PiecewiseCurve(v_pu, [700, -700])] for v_pu in ([0.96, 1.06], [1.01, 1.03]))
+    study, tuning = tuned.study, {"regcontrol.boost": {"r": 0.0, "x": 8.0}}
+    fleet = Fleet(study.ders, gentle, 0.05, tuning=tuning)
+
+    def fit_with_no_loss(loop, *_):
+        return [replace(loop.judge(Fixed(steep), 1.0), loss_kw=0.0, violation_share=0.0)]
+
+    monkeypatch.setattr(ClosedLoop, "fit", fit_with_no_loss)
+    full, fitted = (simulate(study, replace(fleet, curves=each)) for each in (gentle, steep))
+    assert fitted.tap_operations > full.tap_operations + 4
+    assert simulate(study, reduce_fleet(study, fleet, 2)).tap_operations == full.tap_operations
+    assert reduce_fleet(study, replace(fleet, tuning={}), 2).curves[0] is steep[0]
