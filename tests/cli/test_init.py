@@ -9,7 +9,7 @@ from equivar import InputError, load_study, simulate
 from equivar.control.der import Band, Ratings
 from equivar_cli.main import cli
 from equivar_cli.starter.band import choose_band
-from tests.helpers import equivar_json
+from tests.in_process import equivar_json
 
 FEEDER = """\
 source = [{ bus = "s", kv = 0.4 }]

@@ -15,7 +15,8 @@ from equivar.client import GridClient
 from equivar_cli.supervisor.agents import agent_groups
 from equivar_cli.supervisor.preflight import free_ports
 from equivar_trainer.service.catalog import Catalog, study_digest
-from tests.helpers import droop_bundle, equivar
+from tests.helpers import droop_bundle
+from tests.in_process import equivar
 from tests.waiting import alive, until
 
 
