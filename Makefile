@@ -17,10 +17,9 @@ demo: $(VENV)/.run
 	@if [ -t 0 ] && [ -t 1 ]; then $(BIN)/equivar demo --stay; else $(BIN)/equivar demo; fi
 
 # The tests start many processes, which find their bytecode ready even where Python may not write
-# it. A worker has one core, so it gets one thread. tests/conftest.py orders the files.
+# it. tests/conftest.py orders the files.
 test: $(VENV)/.dev test-tools
 	$(BIN)/python -m compileall -q shared services cli
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -ra --durations=25
 
 test-long: $(VENV)/.dev test-tools

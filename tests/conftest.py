@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from equivar import load_study
 from tests.helpers import droop_bundle
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # for the tests that import onnxruntime themselves
+gc.set_threshold(20_000)  # a full collection walks all of torch, numba and pandas, so have fewer
 
 _FIRST = (
     # The two workers start on these, so one compiles the balanced kernels and one the three-phase.

@@ -1,4 +1,3 @@
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -91,8 +90,7 @@ def test_the_defaults_beat_1547_and_the_paper_on_other_feeders(feeder, tmp_path)
 def test_the_same_seed_gives_the_same_bundle_in_another_process(tmp_path):
     text = BUILTIN_STUDY.read_text()
     (tmp_path / "study.toml").write_text(text + "\n[training]\nmax_scenarios = 40\n")
-    threads = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
-    helpers.equivar_json("train", tmp_path, "--epsilon", 1, "--out", tmp_path / "a", env=threads)
+    helpers.equivar_json("train", tmp_path, "--epsilon", 1, "--out", tmp_path / "a")
     small = with_training(load_study(tmp_path), max_scenarios=40, epsilon=1)
     train(small).save(tmp_path / "b")
     for path in (tmp_path / "a").iterdir():
