@@ -37,7 +37,7 @@ def test_a_sag_before_the_regulator_is_upstream_of_every_regulator(tmp_path):
     assert upstream_of_regulators(study.feeder) == ["sub", "mid"]
     assert (cause.reason, cause.steps, cause.high_nodes) == ("upstream", 2, ())
     assert set(cause.low_nodes) == {"mid.1", "mid.2", "mid.3"}
-    assert text.startswith("For 2 steps, mid.") and "too low" in text
+    assert text.startswith("For 2 steps the OPF leaves mid.") and "too low" in text
     assert text.endswith("upstream of every regulator, and beyond the DERs' reactive range.")
 
 
@@ -69,7 +69,7 @@ def test_a_drop_wider_than_the_band_is_too_high_and_too_low_behind_one_regulator
     (cause,), (text,) = explained(valley(tmp_path, [CALM, (100, 3200, 0)]))
     assert (cause.reason, cause.controls) == ("spread", ("regcontrol.boost",))
     assert (buses(cause.high_nodes), buses(cause.low_nodes)) == ({"head"}, {"end"})
-    assert "too high while end." in text and "behind the same regulator" in text
+    assert "too high, and end." in text and "behind the same regulator" in text
 
 
 def test_with_frozen_taps_it_is_the_range_of_the_ders(tmp_path):
@@ -105,4 +105,4 @@ def test_on_a_balanced_feeder_every_lost_step_has_its_cause(tmp_path):
     assert (sag.reason, sag.steps, sag.low_nodes[0]) == ("range", 2, "740")
     assert (collapse.reason, collapse.steps) == ("diverged", 1)
     assert texts[0].endswith("beyond the DERs' reactive range.")
-    assert texts[1].startswith("For 1 step, the power flow has no solution")
+    assert texts[1].startswith("For 1 step the power flow has no solution")

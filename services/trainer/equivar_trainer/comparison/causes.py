@@ -115,7 +115,8 @@ class _Judge:
         self._regulators = [n for n, panel in enumerate(panels) if panel.device == "regulators"]
         self._capacitors = [n for n, panel in enumerate(panels) if panel.device == "capacitors"]
         self._is_upstream = np.isin(buses, upstream_of_regulators(feeder)) & bool(self._regulators)
-        self._sources = [np.flatnonzero(buses == bus) for bus in feeder.source_buses]
+        self._is_source = np.isin(buses, feeder.source_buses)
+        self._sources = [buses == bus for bus in np.unique(buses[self._is_source])]
 
     def findings(self, seen: Obstacles) -> list[_Finding]:
         outside = seen.excess_pu > VIOLATION_TOLERANCE_PU
@@ -132,6 +133,7 @@ class _Judge:
                 gains = np.maximum(-effects * seen.up[columns], -effects * seen.down[columns])
                 capacitor = self._panels[self._capacitors[gains.argmax()]]
                 found.append(_Finding("capacitor step", conflict > 0, [capacitor]))
+        found = [each for each in found if (each.limits & outside).any()]
         return found or [_Finding("unexplained", outside)]
 
     def _each_alone(self, seen: Obstacles, limits: Flags) -> Iterator[_Finding]:
@@ -187,12 +189,11 @@ class _Judge:
     def _as_far_as_the_source(self, seen: Obstacles, side: int) -> Flags:
         """[N] whether a node could be brought as near its band as every source's bus is."""
         outwards_pu = seen.v_pu if side == HIGH else -seen.v_pu
-        source_pu = min(outwards_pu[nodes].max() for nodes in self._sources)
+        source_pu = min((outwards_pu[nodes].max() for nodes in self._sources), default=-np.inf)
         over_pu = seen.excess_pu[side] + source_pu - outwards_pu
         found: Flags = over_pu > VIOLATION_TOLERANCE_PU
         found &= seen.least_pu[side] < over_pu + VIOLATION_TOLERANCE_PU
-        found[np.concatenate(self._sources)] = True
-        return found
+        return found | self._is_source
 
 
 class _Total:

@@ -64,7 +64,7 @@ def reasons(comparison: Comparison) -> list[str]:
     study = comparison.study
     clock = Clock.of(study)
     return [
-        f"For {clock.length(cause.steps)}, {_what(cause, study)}."
+        f"For {clock.length(cause.steps)} {_what(cause, study)}."
         for cause in comparison.out_of_reach.causes
     ]
 
@@ -73,14 +73,14 @@ def _what(cause: Cause, study: Study) -> str:
     if cause.excess_pu is None:
         return "the power flow has no solution at any setpoints that the OPF tried"
     sides = [
-        f"{listing(nodes, _NAMED)} {'is' if len(nodes) == 1 else 'are'} too {side}"
+        f"{listing(nodes, _NAMED)} too {side}"
         for side, nodes in (("high", cause.high_nodes), ("low", cause.low_nodes))
         if nodes
     ]
     reason = _REASONS[cause.reason].format(
         controls=listing(cause.controls, _NAMED), range=_range(cause, study)
     )
-    return f"{' while '.join(sides)}, by up to {cause.excess_pu:.4f} p.u.: {reason}"
+    return f"the OPF leaves {', and '.join(sides)}, by up to {cause.excess_pu:.4f} p.u.: {reason}"
 
 
 def _range(cause: Cause, study: Study) -> str:
