@@ -1,5 +1,7 @@
 """The `equivar` command: finds the subcommands, and turns errors into one message."""
 
+import atexit
+import gc
 import pkgutil
 import sys
 from importlib import import_module
@@ -20,6 +22,8 @@ _EXTRAS = {
     "learning": ("gymnasium", "pettingzoo"),
     "compose": ("yaml",),
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+"""Imports and a large model make many objects and little garbage. Python's default is 700."""
 
 
 class _Commands(click.Group):
@@ -44,6 +48,8 @@ def cli() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python searches all of them once more on its way out
     try:
         cli(prog_name="equivar")
     except EquivarError as error:

@@ -116,8 +116,10 @@ class _Days:
 
 
 def _bump(centre_hour: Vector, width_hours: float) -> Matrix:
-    distance = (_HOURS[:, None] - centre_hour + 12) % 24 - 12
-    return np.exp(-0.5 * (distance / width_hours) ** 2)
+    hours = _HOURS[:, None] - centre_hour + 12
+    np.add(hours, 24, out=hours, where=hours < 0)  # as `% 24` would, in a fraction of the time
+    np.subtract(hours, 24, out=hours, where=hours >= 24)
+    return np.exp(((hours - 12) / width_hours) ** 2 * -0.5)
 
 
 def _wander(rng: np.random.Generator, count: int, minutes: float) -> Matrix:

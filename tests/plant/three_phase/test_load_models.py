@@ -73,3 +73,19 @@ def test_sensitivities_match_differences_in_every_region(build, model):
         up, down = plant.solve(scenarios, q_kvar + step), plant.solve(scenarios, q_kvar - step)
         assert_allclose(found.dv_dq[:, :, n], (up.v_pu - down.v_pu) / 0.2, atol=1e-9)
         assert_allclose(found.dloss_dq[:, n], (up.loss_kw - down.loss_kw) / 0.2, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "law", ["cvrwatts=0.8 cvrvars=3", "cvrwatts=-2 cvrvars=6", "cvrvars=12 vminpu=0.6 vmaxpu=1.4"]
+)
+def test_exponential_loads_solve_alike_side_by_side_and_alone(build, law):
+    """Side by side they follow a series, and alone `exp` and `log`, which OpenDSS confirms."""
+    feeder = build(CONNECTIONS.format(f"model=4 {law}"))[1]
+    sources_pu = np.linspace(0.7, 1.25, 320)
+    scenarios = concatenate([nominal(feeder)] * len(sources_pu))
+    scenarios, plant = replace(scenarios, source_scale=sources_pu), feeder.plant()
+    plant.tolerance_pu = 1e-13
+    alone = [plant.solve(scenarios[n : n + 1], np.zeros((1, 0))).v_pu[0] for n in range(320)]
+    together = plant.solve(scenarios, scenarios.der_kw)
+    assert together.converged.mean() > 0.95
+    assert_allclose(together.v_pu, alone, atol=1e-11, rtol=0)

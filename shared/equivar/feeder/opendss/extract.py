@@ -157,7 +157,7 @@ def load_ports(
 
     Nodes have the engine's numbers.
     """
-    dss, parts, fixed_kva = engine.dss, [np.empty(0, PORT)], []
+    dss, parts, fixed_kva = engine.dss, [], []
     loads, to_total = dss.Loads, phases_per_conductor / reporting_factor(engine)
     for owner, (name, kva) in enumerate(loads_kva.items()):
         loads.Name(name.removeprefix("load."))
@@ -183,7 +183,10 @@ def load_ports(
         )
         parts.append(ports)
         fixed_kva.append(kva)
-    return np.concatenate(parts, dtype=PORT), np.array(fixed_kva, dtype=complex)
+    joined = np.frombuffer(
+        bytearray().join(part.tobytes() for part in parts), PORT
+    )  # `concatenate` would match every field
+    return joined, np.array(fixed_kva, dtype=complex)
 
 
 def _active_ports(

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Container, Iterable, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -157,7 +158,7 @@ class _Reader:
                 self.engine.dss.Circuit.SetActiveElement(element.name)
                 y = self.engine.admittance().ravel()
                 size = np.abs(y).max() or 1.0
-                values = [f"{size:.6g}", *map(str, ((y / size).round(6) + 0).tolist())]
+                values = [f"{size:.6g}", *_written(((y / size).round(6) + 0).tobytes())]
             lines.append(f"{element.terminals} {values}")
         return hashlib.sha256("\n".join(sorted(lines)).encode()).hexdigest()
 
@@ -280,6 +281,11 @@ class _Reader:
     def _note(self, sentence: str, names: Iterable[str]) -> None:
         if listed := listing(names):
             self.script.notes.append(sentence.format(listed))
+
+
+@lru_cache(maxsize=1024)  # the lines of a large model repeat a few kinds of conductor
+def _written(admittance: bytes) -> tuple[str, ...]:
+    return tuple(map(str, np.frombuffer(admittance, complex).tolist()))
 
 
 def _links(elements: Sequence[Element], buses: dict[str, Bus]) -> Iterable[Link]:

@@ -76,13 +76,12 @@ def lay_out(network: Network, other_ports: Records, der_ports: Records) -> Layou
 
 @lru_cache(maxsize=_KEPT_LAYOUTS)
 def _lay_out(network: Network, other_ports: bytes, der_ports: bytes) -> Layout:
-    ders, size = np.frombuffer(der_ports, PORT), network.ground
+    ders = np.frombuffer(der_ports, PORT)
     ports = np.concatenate([network.loads, np.frombuffer(other_ports, PORT), ders], dtype=PORT)
-    admittance = _with_nominal_loads(network)
     used = ports["into"], ports["out_of"], np.flatnonzero(network.source_amps), network.sensors.col
-    active = set(np.concatenate(used).tolist()) - {size}
-    order, first_core = elimination_order(network.node_buses, admittance, active)
-    position = np.append(np.argsort(order), size)
+    active = np.setdiff1d(np.concatenate(used), [network.ground])
+    in_active_bus = np.isin(network.node_buses, network.node_buses[active])
+    order, position, pattern = _ordered(network, in_active_bus.tobytes())
 
     def moved(records: Records) -> Records:
         records = records.copy()
@@ -96,9 +95,8 @@ def _lay_out(network: Network, other_ports: bytes, der_ports: bytes) -> Layout:
         col, term = position[ordered.col].astype(np.uint32), ordered.term.astype(np.uint32)
         return Rows(start, col, ordered.value, term)
 
-    ordered = admittance._replace(row=position[admittance.row], col=position[admittance.col])
     return Layout(
-        pattern=analyse(size, ordered, first_core),
+        pattern=pattern,
         position=position,
         source_amps=np.append(network.source_amps[order], 0),
         ports=moved(ports),
@@ -111,6 +109,16 @@ def _lay_out(network: Network, other_ports: bytes, der_ports: bytes) -> Layout:
         terms=network.terms,
         has_one_solution=bool(np.isin(ports["model"], SMOOTH_MODELS).all()),
     )
+
+
+@lru_cache(maxsize=_KEPT_LAYOUTS)
+def _ordered(network: Network, in_active_bus: bytes) -> tuple[Indices, Indices, Pattern]:
+    """The nodes in order, their positions, and the factors. DERs at loaded buses change none."""
+    admittance, active = _with_nominal_loads(network), np.frombuffer(in_active_bus, bool)
+    order, first_core = elimination_order(network.node_buses, admittance, np.flatnonzero(active))
+    position = np.append(np.argsort(order), network.ground)
+    ordered = admittance._replace(row=position[admittance.row], col=position[admittance.col])
+    return order, position, analyse(network.ground, ordered, first_core)
 
 
 def _with_nominal_loads(network: Network) -> Entries:

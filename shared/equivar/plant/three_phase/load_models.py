@@ -17,6 +17,8 @@ _LEAST_SQUARE_PU = 1e-4
 """Keeps the current of a constant power finite when an iteration starts from no voltage."""
 _CUTOFF_GAIN_PER_PU = 500.0
 """How sharply OpenDSS drops a ZIP load at its cut-off voltage."""
+_SERIES_REACH = 0.3
+"""The series are good to 1e-13 while log(v²) is within this, and log(factor) within twice this."""
 
 
 class LoadModel(IntEnum):
@@ -68,9 +70,47 @@ def lane_factors(port: Record, across_pu: Matrix, lanes: int | None, factors: Ma
             factors[1, lane] = factors[0, lane]
         if not too_low:
             return
+    if lanes is not None and model == LoadModel.EXPONENTIAL:  # noqa: SIM102, so numba prunes it
+        if _exponential_factors(port, across_pu, width, factors):
+            return
     for lane in range(width):
         square = across_pu[0, lane] ** 2 + across_pu[1, lane] ** 2
         factors[0, lane], factors[1, lane] = admittance_factors(port, square)
+
+
+@subroutine
+def _exponential_factors(port: Record, across_pu: Matrix, width: int, factors: Matrix) -> bool:
+    """By series, as calls of `log` and `exp` do not vectorise. False if they miss any lane."""
+    lowest, highest = max(port["v_min"], port["v_low"]) ** 2, port["v_max"] ** 2
+    p_power, q_power = port["p_exponent"] / 2 - 1, port["q_exponent"] / 2 - 1
+    reach = _SERIES_REACH / max(1, abs(p_power) / 2, abs(q_power) / 2)
+    above, missed = 1 / highest, 0
+    for lane in range(width):
+        square = across_pu[0, lane] ** 2 + across_pu[1, lane] ** 2
+        log_square = _log_near_1(square)
+        missed += (square > 0.0) & ((square <= lowest) | (abs(log_square) > reach))
+        p_factor, q_factor = _exp_near_0(p_power * log_square), _exp_near_0(q_power * log_square)
+        is_inside = (square > 0.0) & (square <= highest)
+        factors[0, lane] = p_factor if is_inside else above
+        factors[1, lane] = q_factor if is_inside else above
+    return not missed
+
+
+@subroutine
+def _log_near_1(x: float) -> float:
+    """The series of 2·atanh(z)."""
+    z = (x - 1) / (x + 1)
+    w = z * z
+    tail = 1 / 9 + w * (1 / 11 + w * (1 / 13 + w * (1 / 15)))
+    return 2 * z * (1 + w * (1 / 3 + w * (1 / 5 + w * (1 / 7 + w * tail))))
+
+
+@subroutine
+def _exp_near_0(x: float) -> float:
+    """Taylor's series at a sixteenth of x, squared four times."""
+    y = x / 16
+    tail = 1 / 24 + y * (1 / 120 + y * (1 / 720 + y * (1 / 5040)))
+    return (1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * tail)))) ** 16
 
 
 @subroutine

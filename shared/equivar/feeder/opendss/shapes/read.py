@@ -26,7 +26,7 @@ _PROBE = "equivar-probe"
 _STEADY_KVAR_MODELS = ("4", "5")
 """Of Generators."""
 
-_known: WeakKeyDictionary[OpenDssFeeder, ModelShapes] = WeakKeyDictionary()
+_known: WeakKeyDictionary[OpenDssFeeder, ModelShapes | None] = WeakKeyDictionary()
 
 
 class _Multiple(NamedTuple):
@@ -41,9 +41,8 @@ class _Multiple(NamedTuple):
 def read_shapes(feeder: OpenDssFeeder) -> ModelShapes | None:
     """None if the script speaks of no shape."""
     if feeder not in _known:
-        if not any(_MAY_HAVE_SHAPES.search(command.text) for command in feeder.circuit.commands):
-            return None
-        _known[feeder] = _Reader(feeder).read()
+        speaks = any(_MAY_HAVE_SHAPES.search(command.text) for command in feeder.circuit.commands)
+        _known[feeder] = _Reader(feeder).read() if speaks else None
     return _known[feeder]
 
 
