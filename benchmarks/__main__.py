@@ -8,6 +8,7 @@ from importlib import import_module
 GROUPS = (
     "power_flow",
     "three_phase",
+    "init",
     "opf",
     "closed_loop",
     "lockstep",

@@ -8,6 +8,7 @@ import click
 from equivar.errors import InputError, counted, listing
 from equivar_cli.options import PATH, json_option, study_argument
 from equivar_cli.output import print_json, progress_bars, warn
+from equivar_cli.starter.tuning import tune_command
 
 if TYPE_CHECKING:
     from equivar.study.model import Study
@@ -60,10 +61,37 @@ def command(study_path: Path | None, as_json: bool, plot: Path | None = None) ->
     ]
     for title, text in lines:
         click.echo(f"{title:<14}{text}".rstrip())
+    if study.panels:
+        _print_controls(study, found)
+    if study_path and (hint := found["run"]["tuning_hint"] or found["train"]["tuning_hint"]):
+        where = "" if found["run"]["tuning_hint"] else " That is on the train profile."
+        click.echo(f"\n{textwrap.fill(hint['reason'] + where, 100)}")
+        click.echo(f"\n  {tune_command(study_path, hint['devices'])}")
     if found["invented_solar"]:
         click.echo(f"\n{textwrap.fill(found['invented_solar'], 100)}")
     count = len(found["warnings"])
     click.echo(f"\nNo problems, and {counted(count, 'warning')}." if count else "\nNo problems.")
+
+
+def _print_controls(study: "Study", found: dict[str, Any]) -> None:
+    """A line for each, which ends in its lock or bounds."""
+    from equivar.study.controls import by_control
+
+    training, width = study.spec.training, max(len(panel.name) for panel in study.panels) + 2
+    tables = by_control(training.control, study.panels, study.name)
+    click.echo(f"\n{'Operations of':<{width + 2}}{'Train':>7}{'Run':>7}  Settings")
+    for panel in study.panels:
+        counts = "".join(f"{found[key]['operations'][panel.name]:>7,}" for key in ("train", "run"))
+        settings = (f"{key} {x:g} {panel.unit_of(key)}" for key, x in panel.settings.items())
+        text = ", ".join(settings)
+        if table := tables.get(panel.name):
+            bounds = (
+                f"{key} from {low:g} to {high:g}" for key, (low, high) in table.bounds.items()
+            )
+            text += "; locked" if table.locked else f"; {', '.join(bounds)}"
+        click.echo(f"  {panel.name:<{width}}{counts}  {text}")
+    if training.tune:
+        click.echo(f"`train` tunes the {' and '.join(training.tune)}.")
 
 
 def _check_page_path(path: Path) -> None:

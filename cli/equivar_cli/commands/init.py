@@ -1,4 +1,6 @@
 import shlex
+import sys
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -6,6 +8,7 @@ import click
 from equivar.errors import InputError, counted, listing
 from equivar_cli.options import PATH, json_option
 from equivar_cli.output import print_json, warn
+from equivar_cli.starter.tuning import tune_command
 
 
 def _site(text: str) -> tuple[str, float]:
@@ -32,6 +35,16 @@ def _limits(text: str) -> tuple[float, float] | None:
             "as in 0.94:1.06."
         )
     return low, high
+
+
+def _import_the_engine_alone() -> None:
+    """It would spend half a second on importing pandas, for tables that `init` never asks for."""
+    if "pandas" not in sys.modules:
+        sys.modules["pandas"] = None  # type: ignore[assignment]
+        try:
+            import opendssdirect  # noqa: F401
+        finally:
+            del sys.modules["pandas"]
 
 
 @click.command("init")
@@ -88,6 +101,8 @@ def command(
     if rooftop_kw is not None and not 1e-3 <= rooftop_kw <= 1e8:
         raise InputError(f"--rooftops {rooftop_kw:g}: give each roof's peak in kW, above 0.")
     path, wanted, limits = out / "study.toml", [_site(text) for text in sites], _limits(band)
+    if source.lower().endswith(".dss"):
+        _import_the_engine_alone()
     given = Band(*limits) if limits else None
     made = write_study(source, wanted, path, band=given, rooftop_kw=rooftop_kw, curtail=curtail)
     warn(made.notes)
@@ -95,7 +110,9 @@ def command(
     if as_json:
         ders = [{"id": der.id, "bus": der.bus, "q_max_kvar": der.q_max_kvar} for der in made.ders]
         written = {"study": str(path), "v_min_pu": low, "v_max_pu": high, "ders": ders}
-        print_json(written | {"exempt": list(made.exempt), "warnings": made.notes})
+        hint = asdict(made.tuning_hint) if made.tuning_hint else None
+        rest = {"exempt": list(made.exempt), "tuning_hint": hint, "warnings": made.notes}
+        print_json(written | rest)
         return
     for paragraph in filter(None, [made.exemption, made.finding]):
         click.echo(f"{paragraph}\n")
@@ -109,3 +126,8 @@ def command(
         f"  equivar train {study} --out {shlex.quote(str(out / 'models'))}\n"
         f"  equivar compare {study} --report {shlex.quote(str(out / 'report.html'))}"
     )
+    if made.tuning_hint:
+        click.echo(
+            f"\n{made.tuning_hint.reason} To fit the controls' settings with the curves, train "
+            f"with:\n\n  {tune_command(path, made.tuning_hint.devices)}"
+        )

@@ -25,6 +25,7 @@ from equivar.profiles.shapes import is_opendss
 from equivar.profiles.spec import ProfilesSpec
 from equivar.progress import Progress, ambient_stage
 from equivar.schema import validate
+from equivar.simulation.tuning_hint import TuningHint, tuning_hint
 from equivar.study.as_is import as_is
 from equivar.study.invented import invented_solar
 from equivar.study.model import Study
@@ -36,6 +37,7 @@ from equivar_cli.starter.example import written_example
 from equivar_cli.starter.files import check_new, write_new
 from equivar_cli.starter.periods import own_profiles, profiles_table
 from equivar_cli.starter.trial import Trial, for_trial
+from equivar_cli.starter.tuning import commented_table
 
 _MODEL = '# model = "linear"  # the default is "ac"\n'
 _CONTROLS = """\
@@ -74,6 +76,7 @@ class Written:
     exempt: Sequence[str] = ()
     exemption: str = ""
     """Why those buses are not judged."""
+    tuning_hint: TuningHint | None = None
     model_files: Sequence[Path] = ()
     """Those of the example, which are written beside the study."""
 
@@ -122,15 +125,19 @@ def write_study(
     choice = replace(choice, reason=f"{choice.reason} {invented}".strip())
 
     limits = _limits_table(choice, exempt, exemption)
-    text = _text(name, _table("[feeder]", source=source) + options, limits, profiles, placed)
+    hint = tuning_hint(study, trial.buses_outside(choice.band), trial.controls)
+    tables = [_table("[feeder]", source=source) + options, limits, profiles]
+    if hint:
+        tables.append(_comment(hint.reason) + commented_table(hint.devices, study.panels))
+    text = _text(name, tables, placed)
     validate(StudySpec, tomllib.loads(text), path.name)
     write_new(path, text)
     notes = [*feeder.notes, *run.notes, *own.notes]
     if curtail and (powerless := [der.id for der in placed.ders if not der.curtail]):
         notes.append(f"--curtail leaves out {listing(powerless)}, where the peak power is 0.")
     if choice.meaningful:
-        return Written(placed.ders, choice.band, notes, choice.reason, exempt, exemption)
-    return Written(placed.ders, choice.band, [*notes, choice.reason], "", exempt, exemption)
+        return Written(placed.ders, choice.band, notes, choice.reason, exempt, exemption, hint)
+    return Written(placed.ders, choice.band, [*notes, choice.reason], "", exempt, exemption, hint)
 
 
 def _exemption(feeder: Feeder, exempt: Sequence[str]) -> str:
@@ -205,16 +212,14 @@ def _seen_from(folder: Path, file: Path) -> str:
     return file.as_posix()
 
 
-def _text(name: str, feeder: str, limits: str, profiles: str, placed: sites.Sites) -> str:
+def _text(name: str, tables: Sequence[str], placed: sites.Sites) -> str:
     first, *others = map(_der_table, placed.ders)
     curtailing = _CURTAIL if any(der.curtail for der in placed.ders) else _CURTAIL_HINT
     parts = [
         _table(
             "# Written by `equivar init`. Paths are relative to this file.", format=1, name=name
         ),
-        feeder,
-        limits,
-        profiles,
+        *tables,
         _UNCERTAINTY + _table("[uncertainty]", **TYPICAL_UNCERTAINTY.model_dump()),
         _comment(placed.reason) + _DER_KEYS + curtailing + first,
         *others,

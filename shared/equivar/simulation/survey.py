@@ -1,6 +1,6 @@
 """What a study holds: its load and power, and the voltages and loading of its baseline."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from equivar.progress import Progress, quiet
 from equivar.simulation.out_of_band import out_of_band
 from equivar.simulation.simulate import simulate
 from equivar.simulation.switching import control_warnings
+from equivar.simulation.tuning_hint import tuning_hint
 from equivar.study.as_is import AsIs, as_is
+from equivar.study.controls import why_not_tunable
 from equivar.study.invented import invented_solar
 from equivar.study.model import Study
 from equivar.study.zones import places_summary
@@ -34,8 +36,11 @@ def survey(study: Study, progress: Progress = quiet) -> dict[str, Any]:
         **places_summary(study.bus_bands),
         "baseline": own.baseline.name,
         "invented_solar": invented_solar(study),
+        "controls": {panel.name: dict(panel.settings) for panel in study.panels},
         "warnings": list(study.notes),
     }
+    if (tune := study.spec.training.tune) and (cause := why_not_tunable(study, tune)):
+        found["warnings"].append(f"`train` will refuse [training] tune: {cause}")
     for key, schedule in (("train", study.train), ("run", study.run)):
         each, warnings = _survey(own, schedule, f"Solving the {key} profile", progress)
         found[key] = each
@@ -71,6 +76,8 @@ def _survey(
         )
     assert run.loading is not None
     hours, judged = profiles.step_minutes / 60, np.arange(len(run.nodes))[run.limits.judged]
+    outside = out_of_band(run, study.feeder)
+    hint = tuning_hint(study, {each.node.partition(".")[0] for each in outside.nodes}, run.controls)
     figures = {
         "label": profiles.label,
         "periods": _periods(profiles),
@@ -84,7 +91,9 @@ def _survey(
         **{name: figures[name] for name in (*METRICS, "diverged_steps")},
         "v_min_bus": run.nodes[judged[np.nanargmin(run.node_lowest_pu[judged])]],
         "v_max_bus": run.nodes[judged[np.nanargmax(run.node_highest_pu[judged])]],
-        "out_of_band": out_of_band(run, study.feeder).summary(),
+        "out_of_band": outside.summary(),
+        "operations": {control.name: control.operations for control in run.controls},
+        "tuning_hint": asdict(hint) if hint else None,
         **run.loading.metrics(profiles.times),
     }
     return figures, [*own.notes_on(run.highest_pu), *control_warnings(run.controls, len(schedule))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.errors import listing
 from equivar.plant.base import Switchgear
 from equivar.simulation.timeline import Conditions
-from equivar.simulation.world import World
+
+if TYPE_CHECKING:
+    from equivar.simulation.world import World
 
 HUNTING_OPERATIONS = 6
 """Moves undone within one step. Answering the load and then the DERs can undo a few."""
@@ -64,7 +67,7 @@ class HuntWatch:
         self._steady_since: tuple[Conditions, Switchgear] | None = None
         self._hunted_round: dict[str, int] = {}
 
-    def note(self, world: World) -> None:
+    def note(self, world: "World") -> None:
         gear = world.plant.switchgear
         if not gear.names:
             return
@@ -79,7 +82,7 @@ class HuntWatch:
         self._hunted_round |= {gear.names[n]: world.round for n in np.flatnonzero(hunting)}
         self._last = gear
 
-    def hunting(self, world: World) -> list[str]:
+    def hunting(self, world: "World") -> list[str]:
         """Those that hunted in the last minute of rounds."""
         self.note(world)
         recent = world.round - ROUNDS_PER_MINUTE

@@ -1,9 +1,11 @@
-"""A study's `[[training.control]]` tables, matched with the feeder's controls."""
+"""A study's `[[training.control]]` tables, and which of its controls can be tuned."""
 
 from collections.abc import Sequence
 
-from equivar.control.panel import Panel, fault, unfolded
+from equivar.control.panel import Device, Panel, fault, unfolded
 from equivar.errors import InputError, suggestion
+from equivar.feeder.levels import is_opendss
+from equivar.study.model import Study
 from equivar.study.spec import ControlSpec
 
 
@@ -33,6 +35,33 @@ def by_control(
     if problems:
         raise InputError(*problems)
     return found
+
+
+def unlocked(study: Study) -> list[Panel]:
+    tables = by_control(study.spec.training.control, study.panels, f'study "{study.name}"')
+    locked = {name for name, table in tables.items() if table.locked}
+    return [panel for panel in study.panels if panel.name not in locked]
+
+
+def why_not_tunable(study: Study, devices: Sequence[Device]) -> str:
+    """Why the settings of none of those devices can be searched; empty if some can."""
+    feeder, wanted = study.feeder, " or ".join(devices)
+    if not is_opendss(feeder):
+        return "only an OpenDSS feeder has regulators and capacitors to tune."
+    if not feeder.live:
+        return 'its controls are frozen. To tune them, set controls = "live" or "timed".'
+    if not any(panel.device in devices for panel in feeder.panels):
+        return f"the feeder has no {wanted} that a control moves."
+    if not any(panel.device in devices for panel in unlocked(study)):
+        return f"[[training.control]] locks all its {wanted}."
+    if feeder.on_engine:
+        return (
+            "tuning takes hundreds of runs, which is too many for the OpenDSS engine. "
+            "`equivar check` says what keeps the feeder from the compiled power flow."
+        )
+    if len(study.train) < 2:
+        return "tuning needs a training profile of two steps or more."
+    return ""
 
 
 def _short(panel: Panel) -> str:

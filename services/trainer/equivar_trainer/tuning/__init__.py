@@ -10,9 +10,9 @@ from equivar.arrays import Vector
 from equivar.control.curves import PiecewiseCurve
 from equivar.control.fleet import Fleet, droop_curves
 from equivar.errors import InputError, listing
-from equivar.feeder.levels import is_opendss
 from equivar.progress import Progress, ambient_stage, quiet
 from equivar.study.certify import at_stable_step
+from equivar.study.controls import why_not_tunable
 from equivar.study.model import Study
 from equivar_trainer.methods.search import fewest_changes, search
 from equivar_trainer.tuning.days import held_out_days, search_days
@@ -32,27 +32,12 @@ _SHIFT_PU, _MOST_SHIFTS = 0.01, 4.0
 
 def check_tunable(study: Study) -> None:
     """Raises `InputError` unless `[training] tune` leaves something to search."""
-    feeder, wanted = study.feeder, " or ".join(study.spec.training.tune)
-    if not wanted:
+    if not (tune := study.spec.training.tune):
         cause = 'it names nothing to tune. Give tune = ["regulators", "capacitors"] in [training].'
-    elif not is_opendss(feeder):
-        cause = "only an OpenDSS feeder has regulators and capacitors to tune."
-    elif not feeder.live:
-        cause = 'its controls are frozen. To tune them, set controls = "live" or "timed".'
-    elif not any(panel.device in study.spec.training.tune for panel in feeder.panels):
-        cause = f"the feeder has no {wanted} that a control moves."
-    elif not len(Space(study)):
-        cause = f"[[training.control]] locks all its {wanted}."
-    elif feeder.on_engine:
-        cause = (
-            "tuning takes hundreds of runs, which is too many for the OpenDSS engine. "
-            "`equivar check` says what keeps the feeder from the compiled power flow."
-        )
-    elif len(study.train) < 2:
-        cause = "tuning needs a training profile of two steps or more."
     else:
-        return
-    raise InputError(f'study "{study.name}": {cause}')
+        cause = why_not_tunable(study, tune)
+    if cause:
+        raise InputError(f'study "{study.name}": {cause}')
 
 
 class Tuner:
