@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import datetime
 from math import isnan
 
@@ -11,8 +11,7 @@ import numpy as np
 from equivar.arrays import Flags, Indices, Vector
 from equivar.control.panel import Tuning
 from equivar.errors import InputError, suggestion
-from equivar.feeder.base import Feeder
-from equivar.plant.base import Plant, Scenarios
+from equivar.plant.base import Scenarios
 from equivar.simulation.clock import ROUND, When, find_position, step_start
 from equivar.simulation.running_plant import RunningPlant, Sample, checked_setpoints
 from equivar.simulation.snapshot import (
@@ -23,19 +22,10 @@ from equivar.simulation.snapshot import (
     with_states,
 )
 from equivar.simulation.timeline import Conditions, Entry
+from equivar.simulation.topology import Topology
 from equivar.study.event_check import check_der, check_event
 from equivar.study.events import MAX_DELAY_ROUNDS, MAX_EVENTS, Event, Switch
 from equivar.study.model import Study
-
-
-@dataclass(frozen=True, eq=False)
-class Topology:
-    switches: dict[str, bool]
-    feeder: Feeder
-    """As switched, with the study's settings."""
-    plant: Plant
-    tuning: Tuning
-    """The settings that `plant` has on top of those."""
 
 
 class World(RunningPlant):
@@ -48,7 +38,7 @@ class World(RunningPlant):
     def __init__(self, study: Study, start: Snapshot | None = None) -> None:
         self.study = study
         start = start or beginning(len(study.ders), study.spec.event)
-        self._unswitched = self._topology({}, start.tuning)
+        self._unswitched = Topology.of(self.study, {}, start.tuning)
         self._settled_gear = self._unswitched.plant.switchgear
         self._none_silent = np.zeros(len(study.ders), dtype=np.int64)
         self._base = -1, study.run[0:1]
@@ -80,7 +70,7 @@ class World(RunningPlant):
         home = self._unswitched
         # An engine remembers its last solution.
         if not home.plant.is_compiled or home.tuning != start.tuning:
-            self._unswitched = self._topology({}, start.tuning)
+            self._unswitched = Topology.of(self.study, {}, start.tuning)
         self._begin(start)
 
     def reset(
@@ -187,8 +177,8 @@ class World(RunningPlant):
 
         Taps, counts and running timers stay as they are. An `InputError` changes nothing.
         """
-        if tuning != (now := self.topology).tuning:
-            self._move_to(replace(now, plant=self._plant(now.feeder, tuning), tuning=tuning))
+        if tuning != self.topology.tuning:
+            self._move_to(self.topology.retuned(self.study, tuning))
             self._refresh()
 
     def snapshot(self, *, with_past: bool = True) -> Snapshot:
@@ -217,9 +207,9 @@ class World(RunningPlant):
         study = self.study
         if not len(start.q_kvar) == len(start.silent_rounds) == len(study.ders):
             raise InputError(f"the snapshot is not of this study's {len(study.ders)} DERs.")
-        self.topology = (
-            self._topology(start.switches, start.tuning) if start.switches else self._unswitched
-        )
+        self.topology = self._unswitched
+        if start.switches:
+            self.topology = Topology.of(study, start.switches, start.tuning)
         self.topology.plant.switchgear = with_states(self._settled_gear, start.controls)
         self.silent_rounds = np.array(start.silent_rounds)
         """[D] rounds in a row without a setpoint."""
@@ -298,7 +288,9 @@ class World(RunningPlant):
         self.blocked_switching = None
         if self.conditions.switches != self.topology.switches:
             try:
-                self._move_to(self._topology(self.conditions.switches, self.topology.tuning))
+                self._move_to(
+                    Topology.of(self.study, self.conditions.switches, self.topology.tuning)
+                )
             except InputError as error:
                 self.blocked_switching = f"The lines stay as they were, because {error}"
         return self.conditions.scenario, self.conditions.steady_rounds
@@ -308,13 +300,6 @@ class World(RunningPlant):
             self._base = step, self.study.run[step : step + 1]
         base = self._base[1]
         return Conditions(self.study, entries.values(), self.round, self.position, base, self._seed)
-
-    def _topology(self, switches: dict[str, bool], tuning: Tuning) -> Topology:
-        feeder = self.study.feeder.switched(switches) if switches else self.study.feeder
-        return Topology(switches, feeder, self._plant(feeder, tuning), tuning)
-
-    def _plant(self, feeder: Feeder, tuning: Tuning) -> Plant:
-        return replace(self.study, feeder=feeder).tuned(tuning).plant()
 
     def _move_to(self, topology: Topology) -> None:
         """Each control goes on from where it stands."""
