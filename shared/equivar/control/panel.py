@@ -113,6 +113,9 @@ def check(panels: Sequence[Panel], tuning: Tuning) -> None:
             problems.append(f'the feeder has no live control "{name}".{suggestion(name, by_name)}')
             continue
         known = by_name[name].settings
+        if not isinstance(values, Mapping):
+            problems.append(f'{name}: give its settings by name, as in {{"delay": 30}}.')
+            continue
         for key, value in values.items():
             if key not in known:
                 problems.append(f'{name} has no setting "{key}". It has {", ".join(known)}.')

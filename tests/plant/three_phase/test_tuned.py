@@ -94,40 +94,31 @@ def test_settings_stay_on_a_feeder_whose_lines_change(build, change):
     assert (before != untuned).any()
 
 
-@pytest.mark.parametrize(
-    ("elements", "names"),
-    [
-        (
-            CAPACITOR.format("", f"{BY_VOLTS}\nMakeBusList\nEdit CapControl.c vbus=near"),
-            ["capcontrol.c"],
-        ),
-        (CAPACITOR.format("", "element=load.big type=kvar"), ["capcontrol.c"]),
-        (CAPACITOR.format("", "type=time on=7 off=9 element=capacitor.c"), ["capcontrol.c"]),
-        (
-            "New LoadShape.signal npts=2 interval=12 mult=[0 1]\n"
-            + REGULATOR.format("", f"\n{BY_VOLTAGE} type=follow controlsignal=signal"),
-            ["regcontrol.r"],
-        ),
-        (REGULATOR.format("", "bus=far"), ["regcontrol.r"]),
-        (
-            REGULATOR.format("", "")
-            .replace("Transformer.t", "AutoTrans.t")
-            .replace("xhl", "xhx")
-            .replace("kvs=[12.47", "conns=[series wye] kvs=[12.6"),
-            ["regcontrol.r"],
-        ),
-    ],
-    ids=["vbus", "on a load", "on itself", "follow", "remote bus", "autotransformer"],
-)
-def test_an_odd_control_has_a_panel_that_the_plant_takes(build, elements, names):
+ODD = {
+    "vbus": CAPACITOR.format("", f"{BY_VOLTS}\nMakeBusList\nEdit CapControl.c vbus=near"),
+    "no ct": CAPACITOR.format("", f"{BY_VOLTS} ctratio=0"),
+    "mean of a delta": CAPACITOR.format("conn=delta", f"{BY_VOLTS} ptphase=avg"),
+    "no element": CAPACITOR.format("", "type=time on=7 off=9").replace("element=line.b", ""),
+    "follow": "New LoadShape.signal npts=2 interval=12 mult=[0 1]\n"
+    + REGULATOR.format("", f"\n{BY_VOLTAGE} type=follow controlsignal=signal"),
+    "remote": REGULATOR.format("", "bus=far"),
+    "remote from a delta": REGULATOR.format("conns=[delta delta]", "ptratio=104 bus=far"),
+    "autotransformer": REGULATOR.format("conns=[series wye] kvs=[12.6 12.47]", "")
+    .replace("Transformer.t", "AutoTrans.t")
+    .replace("xhl", "xhx"),
+}
+
+
+@pytest.mark.parametrize("elements", ODD.values(), ids=ODD)
+def test_an_odd_control_has_a_panel_that_the_plant_takes(build, elements):
     feeder = build(elements)[1]
     (panel,) = feeder.panels
     plant = feeder.tuned({panel.name: panel.settings}).plant()
-    assert [panel.name] == list(plant.switchgear.names) == names
+    assert plant.switchgear.names == (panel.name,)
     day = swinging_day(feeder)[1][:6]
     solved, untuned = (each.solve(day, day.der_kw) for each in (plant, feeder.plant()))
     assert_allclose(solved.v_pu, untuned.v_pu, atol=1e-9)
-    assert panel.unit != "V" or 115 < panel.nominal < 125
+    assert panel.unit == "h" or panel.nominal == pytest.approx(120, abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -139,6 +130,7 @@ def test_an_odd_control_has_a_panel_that_the_plant_takes(build, elements, names)
         ({"regcontrol.r": {"delay": -1}}, "delay must be at least 0"),
         ({"regcontrol.r": {"vreg": np.nan}}, "must be a finite number"),
         ({"regcontrol.r": {"vreg": "120 band=9"}}, "must be a finite number"),
+        ({"regcontrol.r": 120}, "regcontrol.r: give its settings by name"),
         ({"capcontrol.c": {"onsetting": 1.05}}, "must be from -1 to 1"),
     ],
 )

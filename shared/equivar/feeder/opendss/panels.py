@@ -60,10 +60,12 @@ def _regulator(engine: Engine, device: Regulator, buses: Mapping[str, Bus]) -> P
     if "yes" in (text("reversible"), text("cogen")) and text("revneutral") == "no" and not remote:
         keys += [f"rev{key}" for key in keys]
     settings = {key: float(text(key)) for key in (*keys, "delay")}
-    ends = _buses(engine, device.element)
-    ends.append(ends.pop(int(text("winding")) - 1))
+    ends, winding = _buses(engine, device.element), int(text("winding")) - 1
+    ends.append(ends.pop(winding))
     if remote in buses:
-        nominal_v = buses[remote].base_v / float(text("remoteptratio"))
+        is_delta = items(engine.value(device.element, "conns"))[winding].lower() == "delta"
+        primary_v = buses[remote].base_v * (sqrt(3) if is_delta else 1)
+        nominal_v = primary_v / float(text("remoteptratio"))
     else:
         nominal_v = control_settings.winding_volts(engine, device) / float(text("ptratio"))
     tap_v = nominal_v * device.ratio_per_step
@@ -73,27 +75,31 @@ def _regulator(engine: Engine, device: Regulator, buses: Mapping[str, Bus]) -> P
 
 
 def _capacitor(engine: Engine, device: Capacitor, buses: Mapping[str, Bus]) -> Panel:
-    def number(key: str) -> float:
-        return float(engine.value(device.name, key))
-
     unit = _UNITS[control_settings.watched_quantity(engine, device)]
     on, off = control_settings.thresholds(engine, device)
     if unit == "pf":
         on, off = (round(folded(factor), 12) for factor in (on, off))
     settings = {"onsetting": on, "offsetting": off}
-    settings |= {key: number(key) for key in ("delay", "delayoff")}
-    own_bus = _buses(engine, device.element)[0]
-    watched = _buses(engine, control_settings.watched_element(engine, device))
-    base_v = buses.get(watched[int(number("terminal")) - 1], buses[own_bus]).base_v
-    step_kvar = sum(map(float, items(engine.value(device.element, "kvar")))) / device.steps
-    is_delta = engine.value(device.element, "conn").lower() == "delta"
-    phases = int(engine.value(device.element, "phases"))
-    nominal = {
-        "V": base_v * (sqrt(3) if is_delta else 1) / number("ptratio"),
-        "A": 1000 * step_kvar / (phases * base_v) / number("ctratio"),
-        "kvar": step_kvar,
-    }.get(unit, 1.0)
+    settings |= {key: float(engine.value(device.name, key)) for key in ("delay", "delayoff")}
+    own_bus, nominal = _buses(engine, device.element)[0], _nominal(engine, device, buses, unit)
     return Panel(device.name, "capacitors", (own_bus,), unit, settings, nominal, steps=device.steps)
+
+
+def _nominal(engine: Engine, device: Capacitor, buses: Mapping[str, Bus], unit: Unit) -> float:
+    def text(key: str) -> str:
+        return engine.value(device.name, key).lower()
+
+    step_kvar = sum(map(float, items(engine.value(device.element, "kvar")))) / device.steps
+    if unit not in ("V", "A"):
+        return step_kvar if unit == "kvar" else 1.0
+    watched = _buses(engine, control_settings.watched_element(engine, device))
+    bus = buses.get(watched[int(text("terminal")) - 1]) or buses[_buses(engine, device.element)[0]]
+    if unit == "A":
+        amps = 1000 * step_kvar / (int(engine.value(device.element, "phases")) * bus.base_v)
+        return amps / float(text("ctratio"))
+    # Only a PT on one phase is wired as the bank is.
+    is_delta = engine.value(device.element, "conn").lower() == "delta" and text("ptphase").isdigit()
+    return bus.base_v * (sqrt(3) if is_delta else 1) / float(text("ptratio"))
 
 
 def _buses(engine: Engine, element: str) -> list[str]:
