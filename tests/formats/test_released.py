@@ -123,3 +123,15 @@ def test_a_format_3_store_still_replays_and_goes_on_counting_down(tmp_path):
     assert (taps[:, 0] - taps[0]).tolist() == [0] * 20 + [1] * 4
     with Rig(folder) as rig:
         assert rig.serve(load_study(folder)).state().controls[0].moves_in_s == 1
+
+
+def test_a_format_3_bundle_still_tunes_and_its_run_replays(tmp_path):
+    """The run rolls an untuned bundle out at round 12, and back at round 16."""
+    folder = shutil.copytree(Path(__file__).with_name("3"), tmp_path / "3")
+    bundle = load_bundle(folder / "tuned" / "bundle")
+    assert (bundle.manifest.format, bundle.manifest.id) == (3, "dd504ab99245")
+    assert bundle.fleet(load_study(folder)).tuning == {"regcontrol.r": {"vreg": 123, "delay": 2}}
+    with Reader(folder / "tuned" / "runs.sqlite") as reader:
+        result, taps = replay(reader, 1, folder), np.concatenate([*reader.rows(1)])["taps"]
+    assert result.rounds == 20 and result.largest_difference_pu < 1e-9
+    assert (taps[:, 0] - taps[0]).tolist() == [0] * 4 + [1] * 6 + [2] * 10
