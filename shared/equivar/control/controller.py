@@ -185,7 +185,7 @@ def controllers_for(source: ControllerSource, der_ids: Sequence[str]) -> dict[st
 def feeder_tuning(controllers: Controllers) -> Tuning:
     """The settings of regulators and capacitors that go with the controllers that have any."""
     tunings = {der_id: getattr(each, "feeder_tuning", None) for der_id, each in controllers.items()}
-    tuned = {der_id: tuning for der_id, tuning in tunings.items() if tuning}
+    tuned: dict[str, Tuning] = {der_id: tuning for der_id, tuning in tunings.items() if tuning}
     first = next(iter(tuned), "")
     if others := [der_id for der_id, tuning in tuned.items() if tuning != tuned[first]]:
         raise InputError(
