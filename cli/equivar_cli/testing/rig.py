@@ -79,6 +79,7 @@ class Probe(NamedTuple):
     def load_for(self, v_pu: float) -> Load:
         """The load, or generation, that takes the DER's voltage to `v_pu` with the fleet idle."""
         world, der = World(self.study), self.study.ders[self.der]
+        bus = self.study.feeder.der_bus(der.bus)
         for number in list(world.entries)[::-1]:
             world.remove(number)
         world.set_clock(self.step, hold=True)
@@ -86,7 +87,7 @@ class Probe(NamedTuple):
 
         def share(p_kw: float) -> float:
             """Of the way to `v_pu`; NaN on a collapse."""
-            entry = world.add(Load(bus=der.bus, p_kw=p_kw))
+            entry = world.add(Load(bus=bus, p_kw=p_kw))
             reached = float(world.solved.der_v_pu[0, self.der])
             world.remove(entry.number)
             return (reached - start) / (v_pu - start)
@@ -97,7 +98,7 @@ class Probe(NamedTuple):
         for _ in range(12):
             middle = (short + far) / 2
             short, far = (middle, far) if share(middle) < 1 else (short, middle)
-        return Load(bus=der.bus, p_kw=float(f"{short:.3g}"))
+        return Load(bus=bus, p_kw=float(f"{short:.3g}"))
 
 
 def _sampled_steps(study: Study) -> range:
