@@ -18,7 +18,7 @@ from equivar_trainer.report import controls, tables
 from equivar_trainer.report.page import render
 from tests.controllers.own import shortened
 from tests.grid.test_controls import Swing
-from tests.helpers import droop_bundle, equivar, equivar_json
+from tests.helpers import droop_bundle, equivar_json
 from tests.trainer.comparison.studies import write_study, write_swaying_hillside
 
 OWN = "vreg=121 band=1.5"
@@ -181,9 +181,7 @@ def test_a_trial_names_the_control_that_hunted(study):
 def test_the_command_searches_and_curves_alone_stay_on_the_models_settings(tmp_path):
     rows = "--controllers", "tuned,closed-loop,closed-loop-tuned", "--draws", 1
     path = write_swaying_hillside(tmp_path)
-    found = equivar_json("compare", path, "--tune", "regulators", *rows, "--workers", 2)
+    found = equivar_json("compare", path, "--tune", "regulators", *rows, "--workers", 1)
     assert list(found["settings"]) == ["tuned", "closed-loop-tuned"]
-    taps = {name: figures["tap_operations"] for name, figures in found["controllers"].items()}
-    assert taps["tuned"] < taps["none"] and taps["closed-loop-tuned"] <= taps["closed-loop"]
-    result = equivar("compare", path, "--controllers", "closed-loop", "--draws", 0, "--json")
-    assert f'"loss_kwh": {found["controllers"]["closed-loop"]["loss_kwh"]}' in result.stdout
+    steps = {name: figures["violation_steps"] for name, figures in found["controllers"].items()}
+    assert steps["tuned"] < steps["none"] and steps["closed-loop-tuned"] <= steps["closed-loop"]

@@ -103,7 +103,7 @@ COMPARED = {
     TUNED: Controller(
         "Tuned controls alone",
         "tuning alone",
-        "#d9480f",
+        "#12a5b0",
         "The DERs stay as they are, and the regulators and capacitors get the settings that a "
         "search finds for that.",
         is_default=_if_tuned,

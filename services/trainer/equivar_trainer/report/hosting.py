@@ -45,8 +45,12 @@ def operations_in(curves: Sequence[HostingCurve]) -> list[Operations]:
     return [kind for kind in OPERATIONS if any(getattr(level, kind.name) for level in levels)]
 
 
+def _title(kind: Operations) -> str:
+    return f"{kind.noun.capitalize()}s"
+
+
 def level_columns(kinds: Sequence[Operations]) -> list[tuple[str, str]]:
-    return [*LEVEL_COLUMNS, *((kind.title, "operations") for kind in kinds)]
+    return [*LEVEL_COLUMNS, *((_title(kind), "") for kind in kinds)]
 
 
 def level_cells(level: Level, kinds: Sequence[Operations] = ()) -> list[str]:
@@ -222,6 +226,8 @@ def _chart(curves: Sequence[HostingCurve], limits: Tolerances) -> Chart | None:
             svg.draw_limit(axes, limit)
         axes.set(title=title, xlabel="Peak solar, kW", ylabel=unit)
         axes.margins(0.05, 0.08)
+        if not limit and not any(getattr(level, figure) for level in levels):
+            axes.set_ylim(-0.08, 1)  # or else it is scaled to rounding
 
     plots: list[tuple[str, str, str, float | None]] = [
         ("Highest voltage", "v_max_pu", "p.u.", v_limit_pu),
@@ -232,7 +238,7 @@ def _chart(curves: Sequence[HostingCurve], limits: Tolerances) -> Chart | None:
         plots.append(("Highest loading", "loading_max_percent", "% of rating", limits.loading))
     if any(level.curtailed_percent for level in levels):
         plots.append(("Curtailed energy", "curtailed_percent", "%", limits.curtailment))
-    plots += [(kind.title, kind.name, "operations", None) for kind in operations_in(curves)]
+    plots += [(_title(kind), kind.name, "in the run", None) for kind in operations_in(curves)]
     panels = (
         svg.panel(partial(draw, title=t, figure=f, unit=u, limit=limit), f"{curves[0].study}: {t}")
         for t, f, u, limit in plots

@@ -98,8 +98,8 @@ def _nodes_before(buses: list[str], phases: list[str], fed_from: list[str | None
     for node, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
         at.setdefault(bus, {})[_first(phase)] = node
     before = np.arange(len(buses))
-    for node, (bus, phase) in enumerate(zip(fed_from, phases, strict=True)):
-        there = at.get(bus, {})
+    for node, (feeding, phase) in enumerate(zip(fed_from, phases, strict=True)):
+        there = at.get(feeding, {})
         before[node] = there.get(_first(phase), max(there.values()) if len(there) == 1 else node)
     return before
 
