@@ -9,7 +9,7 @@ from equivar.control.panel import BANDS, TITLES, Tuning, changes
 from equivar.errors import counted, listing
 from equivar.study.model import Study
 from equivar_cli.output import print_table
-from equivar_trainer.tuning.space import LEAST_BAND_TAPS
+from equivar_trainer.tuning.settings import LEAST_BAND_TAPS
 
 
 def print_tuning(study: Study, tuning: Tuning, figures: Mapping[str, Any]) -> None:
@@ -53,11 +53,11 @@ def _proved(study: Study, tuning: Tuning) -> str:
         for key, volts in {**panel.settings, **tuning.get(panel.name, {})}.items()
         if key in BANDS and volts < LEAST_BAND_TAPS * panel.tap_v
     ]
-    proved = "Proved: the curves settle while no control moves"
+    proved = "Proved: on the linear model, the curves settle while no control moves"
     if len(set(narrow)) == len(regulators):
         return f"{proved}."
     others = f", but for {listing(dict.fromkeys(narrow))}" if narrow else ""
-    return f"{proved}, and each regulator's band is wider than one tap{others}."
+    return f"{proved}. Each regulator's band is wider than one tap{others}."
 
 
 def _checked(study: Study, figures: Mapping[str, Any]) -> str:

@@ -9,7 +9,7 @@ from equivar.arrays import ComplexArray, Indices, Matrix, Vector
 from equivar.control.der import Der
 from equivar.errors import InputError, listing, suggestion
 from equivar.feeder.base import Feeder
-from equivar.plant.base import Scenarios, chunks
+from equivar.plant.base import Scenarios, chunks, concatenate
 from equivar.plant.timers import ROUND_S
 from equivar.profiles.fixed_kvar import FixedKvar
 from equivar.profiles.model import Profiles
@@ -106,6 +106,14 @@ class Schedule:
         fewer = copy(self)
         fewer.profiles = select(self.profiles, np.isin(np.arange(len(self)), steps))
         return fewer
+
+    def at(self, steps: Indices) -> Scenarios:
+        """The scenarios of those steps, which must rise."""
+        parts = []
+        for window in chunks(len(self), self._nominal.load_kva.size):
+            if len(inside := steps[(steps >= window.start) & (steps < window.stop)]):
+                parts.append(self[window][inside - window.start])
+        return concatenate(parts)
 
     def scaled(self, load: float = 1.0, solar: float = 1.0) -> "Schedule":
         """With further factors on every load, and on every generator."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from equivar.arrays import ComplexArray, Indices, Matrix, Vector
 from equivar.errors import PowerFlowDivergedError
-from equivar.plant.base import Scenarios, chunks, concatenate
+from equivar.plant.base import Scenarios
 from equivar.study.certify import IdleRun, coupling_of
 from equivar.study.model import Study
 
@@ -87,12 +87,8 @@ def training_set(study: Study, idle: IdleRun | None = None) -> TrainingSet:
         drawn = np.random.default_rng(study.spec.seed).choice(rest, most - len(extreme), False)
         weights[drawn] = len(rest) / len(drawn)
         steps = np.union1d(extreme, drawn)
-    parts = []
-    for window in chunks(len(study.train), len(study.feeder.buses)):
-        if len(inside := steps[(steps >= window.start) & (steps < window.stop)]):
-            parts.append(study.train[window][inside - window.start])
     minutes = steps.astype(float) * study.train.profiles.step_minutes
-    scenarios, taps = concatenate(parts), idle.taps
+    scenarios, taps = study.train.at(steps), idle.taps
     if taps is not None:
         scenarios = replace(scenarios, taps=taps[steps], lasts_s=None)  # in no order from here on
     return TrainingSet(scenarios, minutes, weights[steps] / weights[steps].sum(), diverged)

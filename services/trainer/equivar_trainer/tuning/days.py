@@ -11,9 +11,10 @@ from equivar.arrays import Indices, Vector
 from equivar.control.der import Der
 from equivar.control.fleet import Fleet
 from equivar.control.limits import Limits, is_violation
+from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.feeder.levels import is_opendss
 from equivar.feeder.opendss.feeder import OpenDssFeeder
-from equivar.plant.base import Scenarios, chunks, concatenate
+from equivar.plant.base import Scenarios
 from equivar.plant.three_phase.plant import ThreePhasePlant
 from equivar.profiles.schedule import Schedule
 from equivar.profiles.transform import perturbed
@@ -37,8 +38,10 @@ _EXTREME_SHARE = 1 / 16
 """Of a thinned day, for each of the four kinds of step that come nearest to a limit."""
 _TOLERANCE_PU, _AT_REST_SHARE = 1e-4, 5e-3
 """Of a power flow's last change, and of q. They leave voltages within about 1e-4 p.u."""
-_MOST_ROUNDS = 240
-"""After these, a long step's fleet stays where it is. Its controls still run out their timers."""
+_MOST_ROUNDS = 1200
+"""Ten minutes. After them, a long step's fleet stays where it is. Its controls' timers run on."""
+_TAP_OFFSET = 4
+"""Half of the widest band. Yesterday may have left a regulator anywhere in its own."""
 _SOFTNESS_PU, _DEEP_PU = 7e-4, 0.02
 """A step starts to count a few of the first inside the band, and counts twice at the second."""
 
@@ -66,6 +69,8 @@ class Day:
     limits: Limits
     scenarios: Scenarios
     bias_pu: Vector
+    tap_offsets: Vector
+    """[C] from where the model settles, to where each regulator stands before the day."""
     rounds: int
     """In a step."""
     stride: float
@@ -82,7 +87,7 @@ class Day:
         moved = np.diff(ends.operations, axis=0)
         undone = moved - np.abs(np.diff(solved.taps, axis=0))
         hunted = (undone >= HUNTING_OPERATIONS) | (np.diff(ends.hunts, axis=0) > 0)
-        excess_pu = self.limits.excess_pu(solved.v_pu)[1:]  # the first step leaves the nominal taps
+        excess_pu = self.limits.excess_pu(solved.v_pu)[1:]
         excess_pu = np.where(np.isnan(excess_pu) | hunted.any(axis=1), _DEEP_PU, excess_pu)
         exposure = (1 + np.tanh(excess_pu / _SOFTNESS_PU / 2)) / 2 + excess_pu.clip(0) / _DEEP_PU
         loss_kw = solved.loss_kw + (self.scenarios.der_kw - ends.scenarios.der_kw).sum(axis=1)
@@ -90,7 +95,7 @@ class Day:
         return Figures(
             float(is_violation(excess_pu).sum() * self.stride),
             float(moved.sum() * sqrt(self.stride)),  # as for a random walk that is seen less often
-            float(loss_kw.sum() * self.stride * self.rounds / 7200),
+            float(loss_kw.sum() * self.stride * self.rounds / ROUNDS_PER_MINUTE / 60),
             float(exposure.mean()),
         )
 
@@ -99,17 +104,22 @@ class Day:
     ) -> StepEnds:
         plant = self.feeder.tuned(fleet.tuning).plant(self.ders)
         assert isinstance(plant, ThreePhasePlant)
-        plant.tolerance_pu = tolerance_pu
+        gear, plant.tolerance_pu = plant.switchgear, tolerance_pu
+        taps = (gear.positions + self.tap_offsets * gear.is_regulator).clip(
+            -gear.last_tap, gear.last_tap
+        )
+        plant.switchgear = replace(gear, positions=taps)
         loop = CompiledLoop(plant, fleet, np.zeros(len(self.ders)))
         loop.bias_pu, loop.delay_rounds = self.bias_pu, loop.delay_rounds + delay_rounds
+        loop.run(self.scenarios[:1], _MOST_ROUNDS, at_rest)  # so that it starts at rest
         return loop.run(self.scenarios, rounds, at_rest, self.rounds - rounds)
 
 
 def search_days(study: Study) -> list[Day]:
     """The profile as it is, and at the two corners of the study's errors. Each has other steps.
 
-    At one, the source is high, loads are light and meters read low. The other is its opposite, and
-    has no sun.
+    At one, the source and the taps are high, loads are light and meters read low. The other is its
+    opposite, and has no sun.
     """
     rng = np.random.default_rng([study.spec.seed, _SEED_STREAM])
     unknown, days = study.spec.uncertainty or UncertaintySpec(), []
@@ -119,6 +129,7 @@ def search_days(study: Study) -> list[Day]:
             np.full(len(study.ders), -side * unknown.meter_bias_pu),
             1 + side * unknown.source_pu,
             1 + abs(side) * unknown.impedance_share,
+            np.full(len(study.panels), side * _TAP_OFFSET),
         )
         steps = thinned(study, _SEARCH_STEPS, _SEARCH_WORK, rng)
         days.append(_day(study, schedule, steps, world, weight, side >= 0))
@@ -129,12 +140,19 @@ def held_out_days(study: Study) -> list[Day]:
     """Copies with every load value moved, each under a draw of the errors. The last has no sun."""
     rng = np.random.default_rng([study.spec.seed, _SEED_STREAM + 1])
     weights, days = (0.3, 0.3, 0.3, 0.1), []
-    errors = draw_errors(study.spec.uncertainty or UncertaintySpec(), len(study.ders), 4, rng)
+    errors = draw_errors(
+        study.spec.uncertainty or UncertaintySpec(), len(study.ders), len(weights), rng
+    )
     for n, weight in enumerate(weights):
         is_sunny = n < len(weights) - 1
         schedule = study.train.scaled(solar=is_sunny)
         schedule.profiles = perturbed(schedule.profiles, int(rng.integers(2**32)))
-        world = _World(errors.meter_bias_pu[n], errors.source_scale[n], errors.impedance_scale[n])
+        world = _World(
+            errors.meter_bias_pu[n],
+            errors.source_scale[n],
+            errors.impedance_scale[n],
+            rng.integers(-_TAP_OFFSET, _TAP_OFFSET + 1, len(study.panels)).astype(float),
+        )
         steps = thinned(study, _HELD_OUT_STEPS, _HELD_OUT_WORK, rng)
         days.append(_day(study, schedule, steps, world, weight, is_sunny))
     return days
@@ -158,23 +176,21 @@ class _World(NamedTuple):
     bias_pu: Vector
     source_scale: float
     impedance_scale: float
+    tap_offsets: Vector
 
 
 def _day(
     study: Study, schedule: Schedule, steps: Indices, world: _World, weight: float, is_sunny: bool
 ) -> Day:
-    parts = []
-    for window in chunks(len(schedule), len(study.feeder.buses)):
-        if len(inside := steps[(steps >= window.start) & (steps < window.stop)]):
-            parts.append(schedule[window][inside - window.start])
     feeder = with_impedance(study, float(world.impedance_scale)).feeder
     assert is_opendss(feeder)
     return Day(
         feeder.tuned({}),  # which compiles it here, once for all workers
         study.ders,
         study.limits,
-        with_source_scale(concatenate(parts), world.source_scale),
+        with_source_scale(schedule.at(steps), world.source_scale),
         world.bias_pu,
+        world.tap_offsets,
         replace(study, run=schedule).rounds_per_step,
         len(schedule) / len(steps),
         weight,
