@@ -15,7 +15,7 @@ from equivar.control.rule import ROUNDS_PER_MINUTE
 from equivar.feeder.levels import is_opendss
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.plant.base import Scenarios
-from equivar.plant.three_phase.plant import ThreePhasePlant
+from equivar.plant.three_phase.rough import roughly
 from equivar.profiles.schedule import Schedule
 from equivar.profiles.transform import perturbed
 from equivar.simulation.compiled_loop import CompiledLoop
@@ -103,16 +103,16 @@ class Day:
         self, fleet: Fleet, rounds: int, at_rest: float, tolerance_pu: float, delay_rounds: int = 0
     ) -> StepEnds:
         plant = self.feeder.tuned(fleet.tuning).plant(self.ders)
-        assert isinstance(plant, ThreePhasePlant)
-        gear, plant.tolerance_pu = plant.switchgear, tolerance_pu
+        gear = plant.switchgear
         taps = (gear.positions + self.tap_offsets * gear.is_regulator).clip(
             -gear.last_tap, gear.last_tap
         )
         plant.switchgear = replace(gear, positions=taps)
         loop = CompiledLoop(plant, fleet, np.zeros(len(self.ders)))
         loop.bias_pu, loop.delay_rounds = self.bias_pu, loop.delay_rounds + delay_rounds
-        loop.run(self.scenarios[:1], _MOST_ROUNDS, at_rest)  # so that it starts at rest
-        return loop.run(self.scenarios, rounds, at_rest, self.rounds - rounds)
+        with roughly(plant, tolerance_pu):
+            loop.run(self.scenarios[:1], _MOST_ROUNDS, at_rest)  # so that it starts at rest
+            return loop.run(self.scenarios, rounds, at_rest, self.rounds - rounds)
 
 
 def search_days(study: Study) -> list[Day]:
