@@ -29,7 +29,9 @@ def test_regulators_keep_to_their_panels_and_move_by_bank(tmp_path):
     study = tunable_study(tmp_path)
     space, settings = Space(study), tried(study)
     assert space.tuning(np.zeros(len(space))) == {}
-    a, b = ({k: values(settings, f"regcontrol.{n}", k) for k in study.panels[0].settings} for n in "ab")
+    a, b = (
+        {k: values(settings, f"regcontrol.{n}", k) for k in study.panels[0].settings} for n in "ab"
+    )
     for volts in a["vreg"], a["band"], a["r"], a["x"]:
         assert np.ptp(volts) > 3 and np.allclose(10 * volts, np.round(10 * volts))
     assert a["band"].min() > TAP_V
