@@ -17,13 +17,13 @@ class Verdict:
     """Steps in which the engine's controls did not accept the taps that the run ended with."""
 
 
-def judge(study, script, run):
+def judge(study, script, run, edits=()):
     """For a run with `keep_setpoints`. Live controls start each step at the run's taps.
 
-    Where an OPF set the taps, they are held there and the controls are off.
+    Where an OPF set the taps, they are held there and the controls are off. `edits` go first.
     """
     plain, day = PlainOpenDss(script, hold=run.taps is None), study.run[0 : len(study.run)]
-    plain.do("BatchEdit PVSystem..* enabled=no")
+    plain.do("BatchEdit PVSystem..* enabled=no", *edits)
     minutes, feeder = run.step_minutes, study.feeder
 
     def follow(element, p_shape, q_shape):
