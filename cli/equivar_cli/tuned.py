@@ -28,7 +28,10 @@ def print_tuning(study: Study, tuning: Tuning, figures: Mapping[str, Any]) -> No
     elif not refusal:
         click.echo("\nThe controls stay as they are, since no other setting gains anything.")
     click.echo("\nMeans over varied copies of the training profile, one of them without sun:\n")
-    found = {"Curves alone": figures["held_out_untuned"], "Tuned": figures["held_out_tuned"]}
+    found = {
+        "Curves alone": figures["held_out_untuned"],
+        "Tuned, not kept" if refusal else "Tuned": figures["held_out_tuned"],
+    }
     print_table(
         ["", "Steps out of band", "Operations", "Loss, kWh"],
         [[name, *(f"{value:,.1f}" for value in each.values())] for name, each in found.items()],

@@ -118,10 +118,13 @@ def _fit_and_tune(
         fitted = _fit(tuner.study_at(first), progress)
         with ambient_stage("Fitting curves alone, to compare with"):
             (alone,) = fitting_alone()
-        refined = tuner.under(fitted.fleet, alone.fleet, first)
-        fleet, certificate = _certified(Problem(tuner.study_at(refined)), fitted.fleet)
+        pairs = [(fitted, first), *((alone, start) for start in (first, *tuner.starts))]
+        fleets = [tuner.fleet(each.fleet, start) for each, start in pairs]
+        best, start = pairs[tuner.cheapest(fleets, alone.fleet)]
+        refined = tuner.under(best.fleet, alone.fleet, start)
+        fleet, certificate = _certified(Problem(tuner.study_at(refined)), best.fleet)
         is_better, figures = tuner.check(fleet, alone.fleet)
-    chosen = fitted._replace(fleet=fleet, certificate=certificate) if is_better else alone
+    chosen = best._replace(fleet=fleet, certificate=certificate) if is_better else alone
     return chosen._replace(figures=chosen.figures | figures)
 
 

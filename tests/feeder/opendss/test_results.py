@@ -72,7 +72,7 @@ def judged(name, study, script, run, tuning=None):
 
 
 class Case:
-    """One feeder's study, with each bundle and export made by the command when it is first needed."""
+    """One feeder's study. The command makes each bundle when it is first needed."""
 
     def __init__(self, recipe, reference_data, folder):
         self.recipe, self.folder = recipe, folder

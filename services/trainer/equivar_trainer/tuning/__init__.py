@@ -46,7 +46,8 @@ class Tuner:
     def __init__(self, study: Study, workers: Workers, progress: Progress) -> None:
         self._study, self._workers, self._progress = study, workers, progress
         self._space = Space(study)
-        self.home = np.zeros(len(self._space))
+        self.starts = self._space.starts()
+        self.home = self.starts[0]
         """The model's own settings, but for any that the study's bounds rule out."""
         with ambient_stage("Making the days to tune on"):
             self._judge = Judge(
@@ -69,7 +70,7 @@ class Tuner:
             moved = (PiecewiseCurve(c.v_pu + point[-1] * _SHIFT_PU, c.q_kvar) for c in curves)
             return self.fleet(replace(droop, curves=tuple(moved)), point[:-1])
 
-        starts = [np.r_[start, shift] for shift in (0, 2) for start in self._space.starts()]
+        starts = [np.r_[start, shift] for shift in (0, 2) for start in self.starts]
         bounds = np.c_[self._space.bounds, [-_MOST_SHIFTS, _MOST_SHIFTS]]
         costs = self._costs(fleet_at, fleet_at(starts[0]))
         stage, seed = self._stage("Tuning under a droop", _GENERATIONS), self._study.spec.seed
@@ -77,7 +78,7 @@ class Tuner:
 
     def under(self, curves: Fleet, reference: Fleet, start: Vector | None = None) -> Vector:
         """From the usual settings, or refining `start`. What gains nothing is then put back."""
-        starts, spread, generations = self._space.starts(), _WIDE, _GENERATIONS
+        starts, spread, generations = self.starts, _WIDE, _GENERATIONS
         if start is not None:
             starts, spread, generations = [start], _NARROW, _REFINING_GENERATIONS
         costs = self._costs(lambda point: self.fleet(curves, point), reference)
@@ -85,6 +86,10 @@ class Tuner:
         best = search(costs, starts, self._space.bounds, spread, generations, seed, stage)
         with ambient_stage("Putting back the settings that gain nothing"):
             return fewest_changes(costs, best, self.home, self._space.groups, _LEAST_GAIN)
+
+    def cheapest(self, fleets: Sequence[Fleet], reference: Fleet) -> int:
+        (figures,) = self._judge.run([reference])
+        return int(self._judge.costs(fleets, figures).argmin())
 
     def check(self, tuned: Fleet, untuned: Fleet) -> tuple[bool, dict[str, Any]]:
         """Whether to keep `tuned`, and figures for the manifest.
