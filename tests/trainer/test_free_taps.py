@@ -1,6 +1,7 @@
 """The OPF that sets taps and capacitors, against plain OpenDSS and against brute force."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -9,11 +10,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 from equivar import load_study, simulate
+from equivar.control.der import Ratings
 from equivar.plant.opendss.plant import OpenDssPlant
 from equivar_trainer.comparison.controllers import make_fleet
 from equivar_trainer.comparison.reach import run_opf
 from tests.feeder.opendss.judge import judge
 from tests.feeder.opendss.plain import PlainOpenDss
+from tests.feeder.opendss.test_results import FEEDERS, write_study
 
 LINE = "r1=0.5 x1=0.8 r0=0.5 x0=0.8 c1=0 c0=0 units=km"
 REGULATOR = """
@@ -193,3 +196,51 @@ def test_a_hopeless_step_is_flagged_and_spoils_no_other(tmp_path, run):
     found = run_opf(valley(tmp_path, [DAY[0], (100, 9000, 0), DAY[1]], BANKS))
     assert found.violating.tolist() == [False, True, False]
     assert_allclose(found.loss_kw[::2], run.loss_kw[:2], rtol=1e-3)
+
+
+def least_by_slsqp(study, step, starts):
+    """The loss plus curtailment, in kW, of the best result that holds the band; or infinity."""
+    plant, ratings, one = study.plant(), Ratings.of(study.ders), study.run[step : step + 1]
+    ders, last = len(study.ders), plant.switchgear.last_tap
+    span, (low, high) = np.r_[ratings.span_kvar, 2 * last], ratings.limits(one.der_kw[0])
+
+    @cache
+    def solved(*shares):
+        q_kvar, taps = np.split((span * shares)[None], [ders], axis=1)
+        p_kw = ratings.produced_kw(one.der_kw, q_kvar)
+        found = plant.solve(replace(one, taps=taps, der_kw=p_kw), q_kvar)
+        excess_pu = study.limits.node_excess_pu(found.v_pu[0], found.v_pu[0])[study.limits.judged]
+        return found.loss_kw[0] + (one.der_kw - p_kw).sum(), -100 * excess_pu
+
+    peers = [
+        minimize(
+            lambda shares: solved(*shares)[0],
+            start / span,
+            method="SLSQP",
+            bounds=np.column_stack([np.r_[low, -last] / span, np.r_[high, last] / span]),
+            constraints={"type": "ineq", "fun": lambda shares: solved(*shares)[1]},
+            options={"eps": 1e-5, "ftol": 1e-7, "maxiter": 40},
+        )
+        for start in starts
+    ]
+    return min((peer.fun for peer in peers if solved(*peer.x)[1].min() > -1e-3), default=np.inf)
+
+
+@pytest.mark.long
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("feeder", ["ieee34", "ieee123", "solar123"])
+def test_on_real_feeders_neither_slsqp_nor_a_curve_does_better(reference_data, feeder, tmp_path):
+    """Every half hour of the day for SLSQP, from idle and from the OPF's own answer."""
+    master, options, solar_scale = FEEDERS.get(feeder, ("solar123/Master.dss", "", 1))
+    study = write_study(reference_data / "opendss" / master, options, tmp_path, solar_scale)
+    run, steps = run_opf(study, keep_setpoints=True), np.arange(0, 1440, 30)
+    ours_kw, setpoints = run.loss_kw + run.curtailed_kw, np.hstack([run.q_kvar, run.taps])
+    peer_kw = np.array([least_by_slsqp(study, n, [setpoints[n], 0 * setpoints[n]]) for n in steps])
+    gap = (ours_kw[steps] / peer_kw - 1).max()
+    print(f"\n{feeder}: {run}, at most {gap:.3%} above SLSQP")
+    assert np.isfinite(peer_kw).tolist() == (~run.violating[steps]).tolist() and gap < 1e-3
+    for name in "none", "ieee1547", "droop":
+        other = simulate(study, None if name == "none" else make_fleet(name, study))
+        held = ~other.violating
+        assert not run.violating[held].any()
+        assert (ours_kw < 1.001 * (other.loss_kw + other.curtailed_kw))[held].all()

@@ -216,7 +216,8 @@ class _Total:
 
     def cause(self, names: Sequence[str]) -> Cause:
         def ranked(steps: Counter[int]) -> tuple[str, ...]:
-            order = sorted(steps, key=lambda n: (-steps[n], -self._furthest_pu.get(n, 0.0)))
+            far_pu = {n: round(self._furthest_pu.get(n, 0.0), 6) for n in steps}  # so phases tie
+            order = sorted(steps, key=lambda n: (-steps[n], -far_pu[n], n))
             return tuple(names[n] for n in order)
 
         high, low = map(ranked, self._nodes)
