@@ -3,7 +3,8 @@
 from pathlib import Path
 
 import numpy as np
-import opendssdirect
+
+from equivar.plant.opendss.library import opendssdirect
 
 HILLSIDE = Path(__file__).with_name("hillside.dss")
 HILLSIDE_STUDY = HILLSIDE.with_suffix(".toml")

@@ -5,9 +5,9 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from opendssdirect import DSSException
 
 from equivar import InputError, load_study, simulate
+from equivar.plant.opendss.library import DSSException
 from tests.feeder.opendss.plain import PlainOpenDss
 from tests.feeder.opendss.random_models import RandomModel
 

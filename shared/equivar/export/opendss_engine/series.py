@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from opendssdirect import DSSException
 
 from equivar.arrays import ComplexArray, Matrix, Vector
 from equivar.errors import EquivarError, listing
@@ -15,6 +14,7 @@ from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.positive import reporting_factor
 from equivar.feeder.opendss.script import read_script
 from equivar.plant.opendss.engine import Engine
+from equivar.plant.opendss.library import DSSException
 from equivar.plant.opendss.switchgear import Regulator, find_devices, positions
 from equivar.plant.opendss.wiring import survey
 from equivar.progress import Progress

@@ -5,11 +5,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from opendssdirect import DSSException
-
 from equivar.feeder.base import Controls
 from equivar.feeder.opendss.control_settings import winding_volts
 from equivar.plant.opendss.engine import Command, Engine, definitions
+from equivar.plant.opendss.library import DSSException
 from equivar.plant.opendss.switchgear import Regulator, find_devices
 from equivar.plant.opendss.wiring import Element
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache
 
-from opendssdirect import DSSException
-
 from equivar.errors import InputError, suggestion
 from equivar.plant.opendss.engine import Engine
+from equivar.plant.opendss.library import DSSException
 
 _QUOTED = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?"""
 _PARAMETER = re.compile(

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
-from opendssdirect import DSSException
 
 from equivar.arrays import ComplexArray
 from equivar.feeder.opendss.feeder import OpenDssFeeder
 from equivar.feeder.opendss.positive import reporting_factor
 from equivar.plant.opendss.engine import SOLVE, Engine
+from equivar.plant.opendss.library import DSSException
 from equivar.plant.opendss.switchgear import shape_followers
 
 PROTECTION = ("relay", "recloser", "fuse", "swtcontrol")

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import opendssdirect
-from opendssdirect import DSSException
 
 from equivar.arrays import ComplexArray
 from equivar.errors import InputError
+from equivar.plant.opendss.library import DSSException, opendssdirect
 
 _WHOLE_MATRIX = 2
 _DEFINED_TWICE = 266
