@@ -1,4 +1,4 @@
-"""What `train` says of the settings that it tuned."""
+"""What the commands say of tuned settings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,24 +9,30 @@ from equivar.control.panel import BANDS, TITLES, Tuning, changes
 from equivar.errors import counted, listing
 from equivar.study.model import Study
 from equivar_cli.output import print_table
-from equivar_trainer.tuning.settings import LEAST_BAND_TAPS
 
 
-def print_tuning(study: Study, tuning: Tuning, figures: Mapping[str, Any]) -> None:
-    """`figures` are the manifest's."""
-    rows = changes(study.panels, tuning)
-    if refusal := figures["tuning_refused"]:
-        kept = "as near as their bounds allow" if rows else "as they are"
-        click.echo(f"\nThe controls stay {kept}: on held-out days, the best settings {refusal}.")
-    if rows:
-        controls = counted(len(tuning), "control")
-        click.echo(f"\nThe curves go with {counted(len(rows), 'new setting')} on {controls}:\n")
+def print_settings(study: Study, tuning: Tuning) -> bool:
+    """Those that differ from the model's, and whether any does."""
+    if rows := changes(study.panels, tuning):
+        controls = counted(len({row.control for row in rows}), "control")
+        click.echo(f"The curves go with {counted(len(rows), 'new setting')} on {controls}:\n")
         print_table(
             ["Control", "Setting", "Old", "New", "Unit"],
             [[r.control, TITLES[r.setting], f"{r.old:g}", f"{r.new:g}", r.unit] for r in rows],
         )
-    elif not refusal:
+    return bool(rows)
+
+
+def print_tuning(study: Study, tuning: Tuning, figures: Mapping[str, Any]) -> None:
+    """`figures` are the manifest's."""
+    if refusal := figures["tuning_refused"]:
+        kept = "as near as their bounds allow" if tuning else "as they are"
+        click.echo(f"\nThe controls stay {kept}: on held-out days, the best settings {refusal}.")
+    elif not tuning:
         click.echo("\nThe controls stay as they are, since no other setting gains anything.")
+    if tuning:
+        click.echo()
+        print_settings(study, tuning)
     click.echo("\nMeans over varied copies of the training profile, one of them without sun:\n")
     found = {
         "Curves alone": figures["held_out_untuned"],
@@ -49,6 +55,8 @@ def hunting_warnings(figures: Mapping[str, Any]) -> list[str]:
 
 
 def _proved(study: Study, tuning: Tuning) -> str:
+    from equivar_trainer.tuning.settings import LEAST_BAND_TAPS  # which needs the engine
+
     regulators = [panel for panel in study.panels if panel.device == "regulators"]
     narrow = [
         panel.name

@@ -231,7 +231,7 @@ def least_by_slsqp(study, step, starts):
 @pytest.mark.parametrize("feeder", ["ieee34", "ieee123", "solar123"])
 def test_on_real_feeders_neither_slsqp_nor_a_curve_does_better(reference_data, feeder, tmp_path):
     """Every half hour of the day for SLSQP, from idle and from the OPF's own answer."""
-    master, options, solar_scale = FEEDERS.get(feeder, ("solar123/Master.dss", "", 1))
+    master, options, solar_scale, *_ = FEEDERS[feeder]
     study = write_study(reference_data / "opendss" / master, options, tmp_path, solar_scale)
     run, steps = run_opf(study, keep_setpoints=True), np.arange(0, 1440, 30)
     ours_kw, setpoints = run.loss_kw + run.curtailed_kw, np.hstack([run.q_kvar, run.taps])

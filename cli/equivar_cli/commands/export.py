@@ -121,7 +121,7 @@ def _print(export: "Export") -> None:
     result, fleet = export.metrics(), export.settings.fleet
     _print_curves(export.settings)
     click.echo(f"{textwrap.fill(_assumptions(result, [k.title for k in fleet.kinds]), 100)}\n")
-    _print_controls(result["controls"])
+    _print_controls(export.settings.study)
     operations = _operations(export.cost.exported)
     _print_cost(result, operations)
     if export.confirmation:
@@ -139,14 +139,11 @@ def _operations(run: "Run") -> dict[str, str]:
     return {kind.name: f"{kind.noun.capitalize()}s" for kind in operations_of(run.controls)}
 
 
-def _print_controls(rows: list[dict[str, Any]]) -> None:
-    if not rows:
-        return
-    cells = (
-        [r["control"], r["setting"], f"{r['old']:g}", f"{r['new']:g}", r["unit"]] for r in rows
-    )
-    print_table(["Control", "Setting", "Old", "New", "Unit"], cells)
-    click.echo("\nThe curves go with these settings, and every figure below is with them made.\n")
+def _print_controls(study: "Study") -> None:
+    from equivar_cli.tuned import print_settings
+
+    if print_settings(study, study.tuning):
+        click.echo("\nEvery figure below is with these settings made.\n")
 
 
 def _print_curves(settings: "Settings") -> None:

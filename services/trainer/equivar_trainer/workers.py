@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
 from typing import Any, Protocol, TypeVar
 
+import dask
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,8 @@ from equivar.web.bind import LOOPBACK
 
 _CONNECT_S, POLL_S = 10, 5
 """A wrong address fails soon, and a wait on the workers wakes often enough to report."""
+_KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+"""Dask has its workers hand back every large array, which slows a fit."""
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -115,6 +118,7 @@ def connected(scheduler: str | None, workers: int) -> Iterator[Client]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.filterwarnings("ignore", "Sending large graph")  # a study's files travel in it
+        stack.enter_context(dask.config.set(_KEEP_FREED_MEMORY))
         cluster = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers,

@@ -56,6 +56,7 @@ def respond(
     """
     ports, width, ground = layout.ports, du.shape[2], len(du) - 1
     responses, before = _port_responses(layout, at), np.inf
+    goal = max(_TOLERANCE, 10 * at.tolerance_pu) ** 2  # a rough power flow has rough slopes
     d_across.fill(0.0)
     for _ in range(MAX_ITERATIONS):
         du[layout.pattern.first_core :].fill(0.0)
@@ -83,7 +84,7 @@ def respond(
                     new = (du[into, part, lane] - du[out_of, part, lane]) * scale
                     change, size = change + (new - d_across[n, part, lane]) ** 2, size + new * new
                     d_across[n, part, lane] = new
-        if not change > _TOLERANCE**2 * size or before <= change <= _ROUNDING**2 * size:
+        if not change > goal * size or before <= change <= _ROUNDING**2 * size:
             break
         before = change
     expand(layout.pattern, gear.factors, du, width)
