@@ -52,7 +52,7 @@ def test_a_changed_curve_file_is_refused_by_name(folder):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format=3), "its format is 3"),
+        (lambda m: m.update(format=4), "its format is 4"),
         (lambda m: m.pop("certificate"), '"certificate" is missing'),
         (lambda m: m["ders"][0].update(id="../pv740"), "exactly one"),
         (lambda m: m["ders"][0].update(q_max_kvar=1), "leaves the DER's q limits"),

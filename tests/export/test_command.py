@@ -51,6 +51,8 @@ def test_the_stated_cost_is_that_of_the_file(models):
         "violation_steps": reduced.violation_steps - full.violation_steps,
         "loss_kwh": pytest.approx(reduced.loss_kwh - full.loss_kwh),
         "curtailed_kwh": 0,
+        "tap_operations": 0,
+        "capacitor_operations": 0,
     }
     assert (result["reaction_time_s"], result["certificate"]["delay_rounds"]) == (0.5, 1)
     assert (result["bundle_inputs"], result["stress"]["draws"]) == (["v", "p"], 2)

@@ -57,7 +57,7 @@ def play_nothing_back(monkeypatch):
 
 
 def misread_a_capacitors_setting(monkeypatch):
-    monkeypatch.setitem(control_settings._CAPACITOR_NUMBERS, "on", "vmax")
+    monkeypatch.setattr(control_settings, "thresholds", lambda *_: [126.0, 10.0])
 
 
 @pytest.mark.parametrize(

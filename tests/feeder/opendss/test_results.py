@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from time import perf_counter
 from typing import NamedTuple
 
@@ -113,10 +113,14 @@ class Case:
 
 
 @pytest.fixture(scope="module")
-def case(request, reference_data, tmp_path_factory):
-    return Case(
-        (FEEDERS | EXPORTED)[request.param], reference_data, tmp_path_factory.mktemp(request.param)
-    )
+def case_of(reference_data, tmp_path_factory):
+    recipes = FEEDERS | EXPORTED
+    return cache(lambda name: Case(recipes[name], reference_data, tmp_path_factory.mktemp(name)))
+
+
+@pytest.fixture
+def case(request, case_of):
+    return case_of(request.param)
 
 
 def on(*feeders):

@@ -78,7 +78,7 @@ def test_a_sweep_that_loses_a_worker_equals_the_serial_one(start, scheduler, tmp
 
 def test_a_lost_scheduler_ends_the_sweep_with_advice(scheduler, tmp_path, monkeypatch):
     address, process = scheduler
-    monkeypatch.setattr("equivar_trainer.sweep.cluster._CONNECT_S", 3)
+    monkeypatch.setattr("equivar_trainer.workers._CONNECT_S", 3)
 
     def kill_scheduler(stage, done, total):
         assert stage == "Waiting for a Dask worker"
