@@ -113,11 +113,11 @@ def _fit_and_tune(
     check_tunable(study)
     with working(workers, scheduler, progress) as pool:
         tuner = Tuner(study, pool, progress)
+        fitting_alone = pool.aside(_fit, tuner.study_at(tuner.home))
         first = tuner.under_droop()
-        fitting_alone = pool.start(_fit, [tuner.study_at(tuner.home)])
         fitted = _fit(tuner.study_at(first), progress)
         with ambient_stage("Fitting curves alone, to compare with"):
-            (alone,) = fitting_alone()
+            alone = fitting_alone()
         pairs = [(fitted, first), *((alone, start) for start in (first, *tuner.starts))]
         fleets = [tuner.fleet(each.fleet, start) for each, start in pairs]
         best, start = pairs[tuner.cheapest(fleets, alone.fleet)]

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Protocol, TypeVar
 
 import dask
@@ -30,17 +30,19 @@ Result = TypeVar("Result")
 class Workers(Protocol):
     """Results never depend on which of these gives them."""
 
-    def start(
-        self, function: Callable[[Item], Result], items: Sequence[Item]
-    ) -> Callable[[], list[Result]]:
-        """Begin on each item. What this returns waits for the results, and gives them in order."""
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Side by side, where there are several workers."""
+
+    def aside(self, function: Callable[[Item], Result], item: Item) -> Callable[[], Result]:
+        """Begin a long job, which `map` then does not queue behind. What this returns awaits it."""
 
 
 class InProcess:
-    def start(
-        self, function: Callable[[Item], Result], items: Sequence[Item]
-    ) -> Callable[[], list[Result]]:
-        return lambda: [function(item) for item in items]
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        return [function(item) for item in items]
+
+    def aside(self, function: Callable[[Item], Result], item: Item) -> Callable[[], Result]:
+        return partial(function, item)
 
 
 class _OnDask:
@@ -48,15 +50,32 @@ class _OnDask:
         self._client, self._progress = client, progress
         self._sent: dict[Callable[..., Any], Future[bytes]] = {}
         """Each function travels once, since it carries a feeder and its scenarios."""
+        self._long_jobs: dict[str, Future[Any]] = {}
+        """By the address of the worker that has it."""
 
-    def start(
-        self, function: Callable[[Item], Result], items: Sequence[Item]
-    ) -> Callable[[], list[Result]]:
-        client = self._client
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        free = self._free()
+        return self._results([self._submit(function, item, free) for item in items])
+
+    def aside(self, function: Callable[[Item], Result], item: Item) -> Callable[[], Result]:
+        last = self._free()[-1:]
+        future = self._submit(function, item, last)
+        self._long_jobs |= dict.fromkeys(last, future)
+        return lambda: self._results([future])[0]
+
+    def _free(self) -> list[str]:
+        busy = {worker for worker, job in self._long_jobs.items() if not job.done()}
+        return sorted(self._client.nthreads().keys() - busy)
+
+    def _submit(
+        self, function: Callable[[Item], Result], item: Item, workers: list[str]
+    ) -> Future[Result]:
+        """To one of `workers`, or to any if none of them is left."""
+        submit: Callable[..., Future[Any]] = self._client.submit
+        submit = partial(submit, workers=workers or None, allow_other_workers=bool(workers))
         if function not in self._sent:
-            self._sent[function] = client.submit(bytes, pickle.dumps(function), pure=False)
-        futures = [client.submit(_call, self._sent[function], item, pure=False) for item in items]
-        return lambda: self._results(futures)
+            self._sent[function] = submit(bytes, pickle.dumps(function), pure=False)
+        return submit(_call, self._sent[function], item, pure=False)
 
     def _results(self, futures: list[Future[Result]]) -> list[Result]:
         while not all(future.done() for future in futures):

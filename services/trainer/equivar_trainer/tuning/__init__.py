@@ -100,7 +100,7 @@ class Tuner:
         with ambient_stage("Checking on held-out days, and against hunting"):
             judge = Judge(held_out_days(self._study), spec.operation_price_kwh, self._workers)
             hunting_in = HuntingCheck([*self._judge.days, *judge.days], spec.delay_rounds)
-            hunting, hunting_before = self._workers.start(hunting_in, fleets)()
+            hunting, hunting_before = self._workers.map(hunting_in, fleets)
             after, before = judge.run(fleets)
         refusal = judge.fault(after, before)
         if further := [name for name in hunting if name not in hunting_before]:

@@ -39,7 +39,7 @@ class Judge:
 
     def run(self, fleets: Sequence[Fleet]) -> list[Matrix]:
         """[days, `Figures`] of each."""
-        return self._workers.start(self._runs, fleets)()
+        return self._workers.map(self._runs, fleets)
 
     def mean(self, figures: Matrix) -> Figures:
         return Figures(*(self._weights @ figures).tolist())
