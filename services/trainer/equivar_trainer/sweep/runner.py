@@ -86,14 +86,12 @@ def run_sweep(
         True
     """
     plan = replace(plan, controllers=known_controllers(plan.controllers))
-    if workers is not None and scheduler is not None:
-        raise InputError("give workers or scheduler, not both.")
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be at least 1, not {workers}.")
     if workers is None and scheduler is None:
         return sweep(plan, Path(folder), serially, progress)
-    from equivar_trainer.sweep.cluster import on_dask  # needs the sweep extra
+    from equivar_trainer.sweep.cluster import on_dask  # these import Dask
+    from equivar_trainer.workers import check_choice
 
+    check_choice(workers, scheduler)
     execute = partial(on_dask, scheduler=scheduler, workers=workers, progress=progress)
     return sweep(plan, Path(folder), execute, progress)
 
